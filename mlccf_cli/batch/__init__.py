@@ -1,0 +1,1 @@
+"""Finding the inputs of a run and working through them."""

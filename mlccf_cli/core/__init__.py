@@ -1,0 +1,1 @@
+"""The paper: correlation, combination schemes, peak and error. Arrays in, arrays out."""

@@ -1,0 +1,161 @@
+"""Which peak is the star, if any: each is judged against the function's own scatter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from mlccf_cli.arrays import Bools, Floats, ratio
+from mlccf_cli.core.functions import Functions
+from mlccf_cli.doppler import to_lag
+
+MAX_FALSE_ALARM = 1e-3
+MIN_SEARCHED = to_lag(1000.0)
+"""The odds are reckoned over at least this span, so a narrow range cannot promote a bump."""
+RIVAL_SHARE = 0.3
+"""Chance alignments of lines stay below this share of the true peak; a second star may not."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    lag: float
+    significance: float
+    """Height over the rms of the function away from the peak."""
+    needed: float
+    """The significance that chance reaches with the odds MAX_FALSE_ALARM."""
+    width: float
+    """Gaussian sigma, from the width at half height."""
+
+    @property
+    def significant(self) -> bool:
+        return self.significance >= self.needed
+
+
+@dataclass(frozen=True)
+class Detection:
+    best: Candidate | None
+    """The highest peak in the search range."""
+    rival: Candidate | None
+    """Another significant peak of comparable or greater height, in the range or not."""
+    inverted: bool
+    """The deepest trough outdoes every peak: emission met absorption."""
+
+    @property
+    def star(self) -> Candidate | None:
+        if self.best is None or self.inverted or not self.best.significant:
+            return None
+        if self.rival and self.best.significance < RIVAL_SHARE * self.rival.significance:
+            return None
+        return self.best
+
+
+def detection_function(functions: Functions) -> Floats:
+    """sum u_i C_i(s) with u_i = expected_i / var(C_i), scaled to an even scatter along s.
+
+    It is linear in the C_i, so chance gives it a Gaussian distribution, which ML and DC lack. An
+    order's own peak counts in var(C_i), so one bright order cannot outvote the rest.
+    """
+    present = np.isfinite(functions.values)
+    values = np.where(present, functions.values, 0)
+    variance = ratio(np.sum(values * values, axis=1), present.sum(axis=1))
+    weights = ratio(functions.expected, variance)
+    return ratio(weights @ values, np.sqrt((weights**2 * variance) @ present), fill=np.nan)
+
+
+def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
+    curve = detection_function(functions)
+    present = np.isfinite(curve)
+    curve = np.where(present, curve, 0)
+    summits = _summits(curve)
+    if not summits:
+        return Detection(None, None, inverted=False)
+    searched = max(lag_range[1] - lag_range[0], MIN_SEARCHED) / functions.step
+
+    def judge(column: int, away: Bools) -> Candidate:
+        return Candidate(
+            lag=functions.start + functions.step * vertex(curve, column),
+            significance=float(curve[column] / _rms(curve[away])),
+            needed=needed_significance(curve, away, searched),
+            width=functions.step * _half_height_width(curve, column) / 2.355,
+        )
+
+    top, rival = summits[0], None
+    away = present & ~_foot(curve, top)
+    second = next((s for s in summits[1:] if _stands_apart(curve, s, top)), None)
+    if second is not None and curve[second] >= RIVAL_SHARE * curve[top]:
+        away_from_both = away & ~_foot(curve, second)
+        if (candidate := judge(second, away_from_both)).significant:
+            away, rival = away_from_both, candidate
+
+    # A column of slack: the exact peak is held to the range once it is known.
+    low, high = functions.column(lag_range[0]) - 1, functions.column(lag_range[1]) + 1
+    inside = next((s for s in summits if low <= s <= high and _stands_apart(curve, s, top)), None)
+    if inside != top:
+        outside = judge(top, away)
+        rival = outside if outside.significant else None
+    best = None if inside is None else judge(inside, away)
+    return Detection(best, rival, inverted=bool(-curve.min() > 1.2 * curve[top]))
+
+
+def needed_significance(curve: Floats, away: Bools, searched: float) -> float:
+    """The height t, in units of the scatter, that chance passes with the odds MAX_FALSE_ALARM.
+
+    Rice's count of upward crossings, for a scatter that rests on nu independent samples:
+
+        odds = (1 + searched / (2 pi tau)) (1 + t^2 / nu)^(-(nu - 1) / 2),  tau = rms(G) / rms(G')
+    """
+    pairs = away[1:] & away[:-1]
+    if pairs.sum() < 8:
+        return np.inf
+    tau = _rms(curve[away]) / _rms(np.diff(curve)[pairs])
+    size = fft.next_fast_len(2 * len(curve), real=True)
+    echo = fft.irfft(np.abs(fft.rfft(curve * away, size)) ** 2, size)[: len(curve)]
+    echo = echo[: max(int(np.argmax(echo <= 0)), 1)] / max(echo[0], np.finfo(float).tiny)
+    nu = away.sum() / max(2 * echo @ echo - 1, 1)
+    if nu < 2:
+        return np.inf
+    trials = 1 + searched / (2 * np.pi * tau)
+    return float(np.sqrt(nu * ((trials / MAX_FALSE_ALARM) ** (2 / (nu - 1)) - 1)))
+
+
+def vertex(curve: Floats, column: int) -> float:
+    """The fractional column of the parabola's top through a local maximum and its neighbours."""
+    if not 0 < column < len(curve) - 1:
+        return float(column)
+    left, middle, right = curve[column - 1 : column + 2]
+    bend = left - 2 * middle + right
+    return column + (float(0.5 * (left - right) / bend) if bend < 0 else 0.0)
+
+
+def _rms(values: Floats) -> float:
+    return max(float(np.sqrt(np.mean(values**2))), 1e-30) if len(values) else np.inf
+
+
+def _summits(curve: Floats) -> list[int]:
+    """Positive local maxima, highest first."""
+    middle = curve[1:-1]
+    columns = 1 + np.flatnonzero((middle > curve[:-2]) & (middle >= curve[2:]) & (middle > 0))
+    return [int(column) for column in columns[np.argsort(-curve[columns])]]
+
+
+def _stands_apart(curve: Floats, column: int, top: int) -> bool:
+    """Whether a summit is more than a ripple on the flank of the highest one."""
+    saddle = curve[min(column, top) : max(column, top) + 1].min()
+    return column == top or bool(saddle < 0.7 * curve[column])
+
+
+def _span_above(curve: Floats, column: int, level: float) -> slice:
+    below = np.flatnonzero(curve <= level)
+    split = int(np.searchsorted(below, column))
+    return slice(below[split - 1] + 1 if split else 0, below[split] if split < len(below) else None)
+
+
+def _foot(curve: Floats, column: int) -> Bools:
+    """The columns around a peak, down to zero on both sides."""
+    foot = np.zeros(len(curve), bool)
+    foot[_span_above(curve, column, 0.0)] = True
+    return foot
+
+
+def _half_height_width(curve: Floats, column: int) -> int:
+    return len(curve[_span_above(curve, column, curve[column] / 2)])

@@ -1,0 +1,81 @@
+"""A template on a uniform ln(lambda) grid, as a cubic B-spline that shifts continuously."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from mlccf_cli.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Grid:
+    """B-spline coefficients at ``start + step * k``. Beyond both ends the function is zero."""
+
+    start: float
+    step: float
+    coefficients: Floats
+    degree: int
+    """1 (the coefficients are samples, joined by straight lines) or 3."""
+
+    def locate(self, log_wave: Floats) -> tuple[Ints, Floats]:
+        """The grid point at or below each position, and the fraction of a step past it."""
+        position = (log_wave - self.start) * (1 / self.step)
+        below = np.floor(position)
+        position -= below
+        return below.astype(np.intp), position
+
+    def taps(self, fraction: Floats) -> list[Floats]:
+        """Weights of consecutive coefficients; the first is ``degree // 2`` below the point."""
+        rest = 1 - fraction
+        if self.degree == 1:
+            return [rest, fraction]
+        left, right = rest * rest * rest / 6, fraction * fraction * fraction / 6
+        return [left, 2 / 3 - fraction * fraction + 3 * right, 2 / 3 - rest * rest + 3 * left, right]
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """The template at a spectrum's own pixels. Derivatives are by the lag s."""
+
+    lines: Floats
+    slope: Floats
+    curvature: Floats
+    baseline: Floats
+    covered: Bools
+
+
+@dataclass(frozen=True)
+class LogTemplate:
+    """A normalised template, split as T = lines + baseline.
+
+    ``lines`` is the paper's g: zero in the mean, and zero where the template has no data.
+    ``baseline`` is the slow remainder, which only the continuum fit needs.
+    """
+
+    lines: Grid
+    baseline: Floats
+    covered: Bools
+    scale: float
+    """rms(g) / rms(g'), in lag: the Gaussian sigma of the autocorrelation peak."""
+
+    def shifted(self, log_wave: Floats, lag: Floats | float) -> Shifted:
+        """g(x - s) with its first two derivatives by s."""
+        index, u = self.lines.locate(log_wave - lag)
+        c0, c1, c2, c3 = (self.lines.coefficients.take(index + k, mode="clip") for k in range(-1, 3))
+        # The cubic between two grid points is p0 + p1 u + p2 u^2 / 2 + p3 u^3 / 6.
+        p2 = c0 + c2 - 2 * c1
+        p1 = 0.5 * (c2 - c0)
+        p3u = (c3 - c2 - c2 + c1 - p2) * u
+        lines = c1 + p2 * (1 / 6) + u * (p1 + u * (0.5 * p2 + p3u * (1 / 6)))
+        slope = (p1 + u * (p2 + 0.5 * p3u)) * (-1 / self.lines.step)
+        curvature = (p2 + p3u) * self.lines.step**-2
+        below = self.baseline.take(index, mode="clip")
+        baseline = below + u * (self.baseline.take(index + 1, mode="clip") - below)
+        return Shifted(lines, slope, curvature, baseline, self.covered.take(index, mode="clip"))
+
+    def coarse(self, every: int) -> Grid:
+        """The lines at every n-th grid point, averaged so that finer structure does not alias."""
+        averaged = uniform_filter1d(self.lines.coefficients, (every - 1) | 1, mode="constant")
+        samples = np.concatenate([[0], averaged[every::every], [0]]).astype(np.float32)
+        return Grid(self.lines.start, self.lines.step * every, samples, degree=1)

@@ -1,0 +1,105 @@
+"""Each order's own velocity, and the orders that disagree grossly with the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlccf_cli.arrays import Bools, Floats, Ints, ratio
+from mlccf_cli.core.detection import Candidate, vertex
+from mlccf_cli.core.functions import Functions, Local
+from mlccf_cli.core.peak import MAX_STEP, Evaluate, slope_variance
+from mlccf_cli.core.schemes import unexplained
+
+MIN_ORDER_SNR = 4.0
+"""Below this C sqrt(N / (1 - C^2)), noise reshapes an order's peak and its error means little."""
+STRAY_SIGNIFICANCE = 6.0
+STRAY_EXCESS = 1.25
+OUTLIER_SIGMAS = 6.0
+MIN_OUTLIER_OFFSET = 0.002
+"""In peak widths, about 10 m/s: less is not gross, however small the errors are."""
+
+
+@dataclass(frozen=True)
+class OwnPeaks:
+    """NaN for an order that is too faint to have a peak of its own."""
+
+    lags: Floats
+    errors: Floats
+    heights: Floats
+
+    @property
+    def measured(self) -> Bools:
+        return np.isfinite(self.lags)
+
+
+def strays(functions: Functions, star: Candidate) -> Bools:
+    """Orders whose highest peak is significant, and is clearly not the star's."""
+    present = np.isfinite(functions.values)
+    values = np.where(present, functions.values, 0)
+    lags, reach = functions.lags, 3 * star.width
+    own = values.argmax(axis=1)
+    at_star = np.abs(lags - star.lag) <= reach
+    away = present & ~at_star & (np.abs(lags - lags[own, None]) > reach)
+    scatter = np.sqrt(ratio(np.sum(values**2, axis=1, where=away), away.sum(axis=1), fill=np.inf))
+    height, at_common = values.max(axis=1), values[:, functions.column(star.lag)]
+    stray: Bools = (
+        (np.abs(lags[own] - star.lag) > star.width)
+        & (height > STRAY_SIGNIFICANCE * scatter)
+        & (height - at_common > 3 * scatter)
+        & (height > STRAY_EXCESS * at_common)
+    )
+    return stray
+
+
+def own_peaks(
+    evaluate: Evaluate, functions: Functions, lag: float, local: Local, stray: Bools, width: float
+) -> OwnPeaks:
+    """The summit that each order reaches uphill from the common lag; a stray's highest."""
+    values = np.nan_to_num(functions.values)
+    columns = np.where(stray, values.argmax(axis=1), _uphill(values, functions.column(lag)))
+    starts = functions.start + functions.step * np.array(
+        [vertex(row, column) for row, column in zip(values, columns.tolist(), strict=True)]
+    )
+    nearby = ratio(local.slope, -local.curvature, fill=np.inf)
+    starts = np.where(~stray & (np.abs(nearby) < 0.2 * width), lag + nearby, starts)
+
+    there = evaluate(starts)
+    steps = ratio(there.slope, -there.curvature, fill=np.inf)
+    # Judged at the common lag, where noise has had no say in the choice of the place.
+    snr = local.value * np.sqrt(local.n_pixels / unexplained(local.value))
+    measured = (stray | (snr >= MIN_ORDER_SNR)) & (np.abs(steps) < MAX_STEP * width)
+    top = there.moved(np.where(measured, steps, 0))
+    errors = ratio(np.sqrt(np.abs(slope_variance(top))), -top.curvature)
+    measured &= errors > 0
+    return OwnPeaks(*(np.where(measured, x, np.nan) for x in (starts + steps, errors, top.value)))
+
+
+def outliers(peaks: OwnPeaks, rows: Bools, width: float) -> Bools:
+    """Among ``rows``, the orders far from the median, by both their error and the others' spread."""
+    rows = rows & peaks.measured
+    result = np.zeros(len(rows), bool)
+    if rows.sum() >= 3:
+        lags, errors = peaks.lags[rows], peaks.errors[rows]
+        offsets = np.abs(lags - np.median(lags))
+        # The median has an error too, which matters to an order far better than the rest.
+        pulls = offsets / np.hypot(errors, 1.25 * np.median(errors) / np.sqrt(len(lags)))
+        spread = max(1.0, 1.4826 * float(np.median(pulls)))
+        result[rows] = (pulls > OUTLIER_SIGMAS * spread) & (offsets > MIN_OUTLIER_OFFSET * width)
+    return result
+
+
+def reduced_chi2(peaks: OwnPeaks, rows: Bools, lag: float) -> float | None:
+    rows = rows & peaks.measured
+    if rows.sum() < 2:
+        return None
+    return float(np.sum(((peaks.lags[rows] - lag) / peaks.errors[rows]) ** 2) / (rows.sum() - 1))
+
+
+def _uphill(values: Floats, start: int) -> Ints:
+    rows, columns = np.arange(len(values)), np.full(len(values), start)
+    while True:
+        around = np.clip(columns[:, None] + [0, -1, 1], 0, values.shape[1] - 1)
+        higher = around[rows, values[rows[:, None], around].argmax(axis=1)]
+        if np.array_equal(higher, columns):
+            return columns
+        columns = higher

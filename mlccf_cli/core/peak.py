@@ -1,0 +1,90 @@
+"""Where a combined function peaks, and how well that is known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlccf_cli.arrays import Bools, Floats
+from mlccf_cli.core.functions import Local
+from mlccf_cli.core.schemes import Scheme, unexplained
+
+Evaluate = Callable[[Floats], Local]
+"""The orders' functions, row i at the i-th lag given."""
+
+TRUSTED_STEP = 0.01
+"""Within this share of the peak's width, a parabola is C to a few centimetres a second."""
+MAX_STEP = 0.5
+MAX_EVALUATIONS = 25
+
+
+@dataclass(frozen=True)
+class Peak:
+    lag: float
+    error: float
+    height: float
+
+
+def slope_variance(local: Local) -> Floats:
+    """The variance that noise gives to each C': sharpness (1 - C^2) / N."""
+    return local.sharpness * unexplained(local.value) / local.n_pixels
+
+
+def lag_error(scheme: Scheme, local: Local) -> float:
+    """The error of the lag at which sum phi(C_i) peaks; infinite if this is no maximum.
+
+        sigma^2 = sum phi'^2 var(C_i') / (sum phi' C_i'' + phi'' C_i'^2)^2
+
+    For ML with the star's own template this is the paper's -[N ML''/ML ML^2/(1 - ML^2)]^-1. It
+    also holds for SA and DC, and where the star's lines are wider than the template's.
+    """
+    _, first, second = scheme.terms(local.value, local.n_pixels)
+    hessian = first @ local.curvature + second @ local.slope**2
+    if not hessian < 0:
+        return np.inf
+    return float(np.sqrt(first**2 @ slope_variance(local)) / -hessian)
+
+
+def step_to_peak(scheme: Scheme, local: Local, width: float) -> float:
+    """The step to the maximum of the combined parabolas, at most half the peak's width.
+
+    Each C_i is the parabola, never log L: at high S/N, log L is far from one.
+    """
+    step, limit = 0.0, MAX_STEP * width
+    for _ in range(100):
+        here = local.moved(step)
+        first = scheme.terms(here.value, here.n_pixels)[1]
+        gradient, bend = float(first @ here.slope), float(first @ here.curvature)
+        if not bend < 0:
+            return step + float(np.sign(gradient)) * 0.2 * limit
+        change = -gradient / bend
+        step += change
+        if abs(step) >= limit or abs(change) < 1e-9 * width:
+            break
+    return float(np.clip(step, -limit, limit))
+
+
+def climb(
+    scheme: Scheme, evaluate: Evaluate, rows: Bools, lag: float, local: Local, width: float
+) -> Peak | None:
+    """Walk uphill from ``lag``, where the functions are ``local``. None if there is no summit."""
+    stride, previous = width, 0.0
+    for _ in range(MAX_EVALUATIONS):
+        chosen = local.select(rows)
+        step = step_to_peak(scheme, chosen, stride)
+        if abs(step) <= TRUSTED_STEP * width:
+            top = chosen.moved(step)
+            error = lag_error(scheme, top)
+            height = float(scheme.combine(top.value, top.n_pixels))
+            return Peak(lag + step, error, min(height, 1.0)) if np.isfinite(error) else None
+        if step * previous < 0:
+            stride /= 2
+        lag, previous = lag + step, step
+        local = evaluate(np.full(len(rows), lag))
+    return None
+
+
+def average_velocities(lags: Floats, errors: Floats) -> tuple[float, float]:
+    """VA: the mean of the orders' own lags weighted by 1 / sigma^2, and its error."""
+    weights = errors**-2.0
+    return float(weights @ lags / weights.sum()), float(weights.sum() ** -0.5)

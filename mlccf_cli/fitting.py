@@ -1,0 +1,135 @@
+"""One exposure's pixels against one template: the search, then the fit on the file's own pixels."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlccf_cli.arrays import Bools, Floats, ratio, row_dot
+from mlccf_cli.core.correlation import correlate
+from mlccf_cli.core.functions import Functions, Local, local_correlation
+from mlccf_cli.core.grid import Grid, LogTemplate, Shifted
+from mlccf_cli.core.peak import lag_error, step_to_peak
+from mlccf_cli.core.schemes import ML
+from mlccf_cli.prepare import noise
+from mlccf_cli.prepare.continuum import Fit, Normalised, counts_of, refit, roughness_of
+from mlccf_cli.prepare.outliers import spikes
+from mlccf_cli.prepare.pieces import MIN_PIXELS
+
+MAX_PASSES = 8
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """Prepared blocks. Their rows, end to end, are the rows of every function made from them."""
+
+    blocks: list[Normalised]
+    template: LogTemplate
+    pixels_per_sample: float = 1.0
+    absorbed: Floats | float = 0.0
+
+    def functions(self, grid: Grid, window: tuple[float, float], every: int = 1) -> Functions:
+        """The correlation functions over a window, at multiples of ``every`` grid steps."""
+        step = grid.step * every
+        first, last = math.floor(window[0] / step), math.ceil(window[1] / step)
+        lags = range(first * every, last * every + 1, every)
+        values = [correlate(b.block.log_wave, b.flux, b.weight, grid, lags) for b in self.blocks]
+        expected = [_expected_peak(data, grid) for data in self.blocks]
+        return Functions(first * step, step, np.concatenate(values), np.concatenate(expected))
+
+    def evaluate(self, lags: Floats) -> Local:
+        """The exact functions, row i at ``lags[i]``."""
+        parts, start = [], 0
+        for data in self.blocks:
+            own = lags[start : start + len(data.flux), None]
+            parts.append(_local(data, self.template.shifted(data.block.log_wave, own)))
+            start += len(own)
+        return self.corrected(Local.join(parts))
+
+    def corrected(self, local: Local) -> Local:
+        """Allow for correlated noise, and for what the continuum takes of the information."""
+        return replace(
+            local,
+            n_pixels=local.n_pixels / self.pixels_per_sample,
+            sharpness=local.sharpness / (1 - self.absorbed),
+        )
+
+    def with_noise_correlation(self, residuals: list[Floats], lag: float) -> "Pixels":
+        roots = [np.sqrt(data.weight) for data in self.blocks]
+        power = np.sum([noise.cell_power(r * w) for r, w in zip(residuals, roots, strict=True)], 0)
+        if not noise.is_resampled(power, sum(data.n_pixels.sum() for data in self.blocks)):
+            return self
+        slopes = [
+            noise.cell_power(self.template.shifted(data.block.log_wave, lag).slope * root)
+            for data, root in zip(self.blocks, roots, strict=True)
+        ]
+        return replace(self, pixels_per_sample=noise.pixels_per_sample(power, np.sum(slopes, 0)))
+
+
+def refine(pixels: Pixels, lag: float, rows: Bools, width: float) -> tuple[Pixels, float, Local]:
+    """Fit continuum, noise and outliers against the template, moving towards the peak of ``rows``.
+
+    Returns the pixels so prepared, the lag of the last pass, and the functions at that lag.
+    """
+    blocks, template = pixels.blocks, pixels.template
+    keep = [~data.suspect for data in blocks]
+    for done in range(MAX_PASSES):
+        fits, parts = [], []
+        for data, kept in zip(blocks, keep, strict=True):
+            shifted = template.shifted(data.block.log_wave, lag)
+            fits.append(refit(data, shifted, kept))
+            parts.append(_local(fits[-1].data, shifted))
+        blocks, local = [fit.data for fit in fits], Local.join(parts)
+        absorbed = np.concatenate([fit.absorbed for fit in fits])
+        chosen = local.select(rows)
+        step = step_to_peak(ML, chosen, width)
+        # The continuum was fitted a step away from the peak, and holds the lag back by this much.
+        drag = abs(step) * float(np.median(absorbed))
+        settled = abs(step) < 0.1 * width and drag < 0.05 * lag_error(ML, chosen) + 1e-7 * width
+        if done == 0:
+            blocks, keep = _reweigh(fits)
+        elif settled or done == MAX_PASSES - 1:
+            break
+        lag += step
+    pixels = Pixels(blocks, template, absorbed=absorbed)
+    pixels = pixels.with_noise_correlation([fit.residual for fit in fits], lag)
+    return pixels, lag, pixels.corrected(local)
+
+
+def _reweigh(fits: list[Fit]) -> tuple[list[Normalised], list[Bools]]:
+    """New weights and the pixels to keep, from the residuals of a first fit."""
+    keep, counts, rough = [], [], []
+    for fit in fits:
+        data = fit.data
+        residual = fit.residual * data.continuum
+        fitted = data.weight > 0
+        pulls = residual * np.sqrt(data.inverse_variance)
+        keep.append(~spikes(pulls, fitted | data.suspect, data.suspect))
+        counts.append(counts_of(data.block, data.continuum, fit.model))
+        rough.append(roughness_of(data.block, residual, counts[-1], fitted & keep[-1]))
+    floor = noise.fit_floor(rough)
+    blocks = []
+    for fit, its_counts, its_rough in zip(fits, counts, rough, strict=True):
+        weights = noise.inverse_variance(fit.data.block, its_rough, its_counts, floor)
+        blocks.append(replace(fit.data, inverse_variance=weights * (fit.data.inverse_variance > 0)))
+    return blocks, keep
+
+
+def _local(data: Normalised, g: Shifted) -> Local:
+    n_pixels = data.n_pixels
+    local = local_correlation(data.flux, data.weight, g.lines, g.slope, g.curvature, n_pixels)
+    # Zero sharpness marks a row that takes no part: here, a sliver of overlap.
+    return replace(local, sharpness=local.sharpness * (n_pixels >= MIN_PIXELS / 2))
+
+
+def _expected_peak(data: Normalised, grid: Grid) -> Floats:
+    """rms(g) / rms(f), at most 1. It must not depend on where the peak is."""
+    total = row_dot(data.weight * data.flux, data.flux)
+    index, _ = grid.locate(data.block.log_wave[:, ::4])
+    g = grid.coefficients.take(index, mode="clip").astype(float)
+    share = ratio(4 * row_dot(data.weight[:, ::4] * g, g), total)
+    if data.pedestal.any():
+        # With no continuum, depth has no unit. Lines show as likeness of neighbouring pixels.
+        likeness = ratio(row_dot((data.weight * data.flux)[:, 1:], data.flux[:, :-1]), total)
+        share = np.where(data.pedestal, likeness - 3 / np.sqrt(data.n_pixels), share)
+    return np.sqrt(np.clip(share, 1e-5, 1))

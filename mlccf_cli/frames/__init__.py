@@ -1,0 +1,1 @@
+"""Air and vacuum, time, and the barycentric correction."""

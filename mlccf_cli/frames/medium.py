@@ -1,0 +1,32 @@
+"""Air and vacuum wavelengths, in Angstrom."""
+
+import numpy as np
+
+from mlccf_cli.arrays import Floats
+
+_VACUUM_ULTRAVIOLET = 2000.0
+"""By convention, shorter wavelengths are always given in vacuum."""
+
+
+def refractive_index(vacuum_angstrom: Floats) -> Floats:
+    """Standard dry air, by the formula of Morton (2000, ApJS 130, 403), the IAU standard."""
+    s2 = (1e4 / np.maximum(vacuum_angstrom, _VACUUM_ULTRAVIOLET)) ** 2
+    return 1 + 8.34254e-5 + 2.406147e-2 / (130 - s2) + 1.5998e-4 / (38.9 - s2)
+
+
+def to_air(vacuum_angstrom: Floats) -> Floats:
+    return vacuum_angstrom / refractive_index(vacuum_angstrom)
+
+
+def to_vacuum(air_angstrom: Floats) -> Floats:
+    vacuum = air_angstrom
+    for _ in range(2):  # Each round gains five digits.
+        vacuum = air_angstrom * refractive_index(vacuum)
+    return vacuum
+
+
+def convert(wave_angstrom: Floats, source: str | None, target: str | None) -> Floats:
+    """Unchanged unless both media are known and differ."""
+    if source is None or target is None or source == target:
+        return wave_angstrom
+    return to_air(wave_angstrom) if target == "air" else to_vacuum(wave_angstrom)

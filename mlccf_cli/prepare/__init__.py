@@ -1,0 +1,1 @@
+"""From counts to weighted, continuum-free pixels: bad pixels, continuum, noise."""

@@ -1,0 +1,104 @@
+"""Stack pieces of like shape into rectangular blocks, so that numpy works on many at once."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from mlccf_cli.arrays import Bools, Floats
+from mlccf_cli.doppler import to_lag
+from mlccf_cli.prepare.pieces import MIN_PIXELS, Piece
+
+CELL = 64
+"""Local statistics are taken over cells of this many pixels. Rows are whole cells long."""
+KNOT_SPACING = to_lag(400.0)
+"""Continuum knots: close enough to follow a blaze, twice the width of a fast rotator's lines."""
+MIN_SEGMENTS = 6
+MAX_ROW = 12_288
+LONG_ORDER_ROW = 6_144
+"""A merged spectrum is worked in rows about this long, each with its own noise and line depth."""
+BLOCK_PIXELS = 40_000
+"""About as much as stays in the processor's cache."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of equal padded length. Flux is divided by the file's blaze, where it has one."""
+
+    log_wave: Floats
+    flux: Floats
+    good: Bools
+    variance: Floats | None
+    """From the file's errors."""
+    blaze: Floats | None
+    n_segments: int
+
+    @property
+    def n_parameters(self) -> int:
+        """What a row's fit takes from its pixels: the continuum and the depth of the lines."""
+        return self.n_segments + 4
+
+
+def rows_of(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    for piece in pieces:
+        length = len(piece.flux)
+        count = 1 if length <= MAX_ROW else round(length / LONG_ORDER_ROW)
+        for start, stop in pairwise(np.linspace(0, length, count + 1).astype(int)):
+            if np.count_nonzero(piece.good[start:stop]) >= MIN_PIXELS:
+                yield piece[start:stop]
+
+
+def layout(piece: Piece, spacing: float, min_segments: int) -> tuple[int, int]:
+    """The number of spline segments for a piece, and the pixels in each."""
+    length = len(piece.flux)
+    wanted = max((piece.log_wave[-1] - piece.log_wave[0]) / spacing, min_segments)
+    segment = CELL * max(1, round(length / wanted / CELL))
+    return math.ceil(length / segment), segment
+
+
+def stack(rows: Sequence[Piece]) -> tuple[list[Piece], list[Block]]:
+    """The rows in the sequence in which the blocks hold them, and the blocks."""
+
+    def kind(row: Piece) -> tuple[int, int, bool, bool]:
+        return *layout(row, KNOT_SPACING, MIN_SEGMENTS), row.error is None, row.blaze is None
+
+    ordered, blocks = sorted(rows, key=kind), []
+    for (n_segments, segment, *_), group in groupby(ordered, key=kind):
+        alike, height = list(group), max(1, BLOCK_PIXELS // (n_segments * segment))
+        for start in range(0, len(alike), height):
+            blocks.append(to_block(alike[start : start + height], n_segments, segment))
+    return ordered, blocks
+
+
+def to_block(rows: Sequence[Piece], n_segments: int, segment: int) -> Block:
+    shape = len(rows), n_segments * segment
+    log_wave, flux, good = np.empty(shape), np.zeros(shape), np.zeros(shape, bool)
+    variance = None if rows[0].error is None else np.zeros(shape)
+    blaze = None if rows[0].blaze is None else np.ones(shape)
+    for i, row in enumerate(rows):
+        length = len(row.flux)
+        log_wave[i, :length], log_wave[i, length:] = row.log_wave, row.log_wave[-1]
+        flux[i, :length], good[i, :length] = row.flux, row.good
+        if variance is not None and row.error is not None:
+            variance[i, :length] = np.minimum(row.error, 1e100) ** 2
+        if blaze is not None and row.blaze is not None:
+            blaze[i, :length] = np.where(row.good, row.blaze / row.blaze.max(), 1)
+    if blaze is not None:
+        flux /= blaze
+        variance = None if variance is None else variance / blaze**2
+    return Block(log_wave, flux, good, variance, blaze, n_segments)
+
+
+def cells(values: Floats) -> Floats:
+    """A view with an axis for the cell and one for the pixel within it."""
+    return values.reshape(len(values), -1, CELL)
+
+
+def cell_quantiles(values: Floats, good: Bools, *shares: float) -> list[Floats]:
+    """Quantiles of each cell's good pixels; NaN for an empty cell."""
+    ordered = np.sort(cells(np.where(good, values, np.nan)), axis=-1)
+    last = np.maximum(good.reshape(ordered.shape).sum(axis=-1, keepdims=True) - 1, 0)
+    ranks = (last * np.array(shares) + 0.5).astype(np.intp)
+    return list(np.moveaxis(np.take_along_axis(ordered, ranks, axis=-1), -1, 0))

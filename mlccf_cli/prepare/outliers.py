@@ -1,0 +1,47 @@
+"""Cosmic rays and bad pixels: a rough bound before the search, a close look after it."""
+
+import numpy as np
+
+from mlccf_cli.arrays import Bools, Floats
+from mlccf_cli.prepare.blocks import cell_quantiles, cells
+
+SIGMAS = 5.0
+_AROUND = np.array([-6, -5, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6])
+
+
+def clip_to_envelope(flux: Floats, good: Bools) -> Floats:
+    """The flux, held between bounds that no absorption spectrum with this noise would cross."""
+    low, high = cell_quantiles(flux, good, 0.15, 0.85)
+    steps = np.abs(np.diff(flux, axis=1, append=flux[:, -1:]))
+    # The median step of white noise is 0.95 sigma; `high` itself lies one sigma up.
+    margin = (SIGMAS - 1) * cell_quantiles(steps, good, 0.5)[0] + 0.5 * (high - low)
+    ceiling, floor = high + margin, np.minimum(low, 0) - margin
+    # A wide spike lifts its own cell's quantile, but not its neighbours'.
+    padded = np.pad(ceiling, ((0, 0), (1, 1)), constant_values=np.nan)
+    beside = np.fmax(padded[:, :-2], padded[:, 2:])
+    ceiling = np.fmin(ceiling, beside + np.fmax(0.5 * np.abs(beside), 3 * (beside - low)))
+    clipped = np.fmax(np.fmin(cells(flux), ceiling[..., None]), floor[..., None])
+    return np.where(good, clipped.reshape(flux.shape), 0)
+
+
+def spikes(pulls: Floats, good: Bools, suspect: Bools) -> Bools:
+    """Pixels far from the model in a way that an ill-fitting stellar line is not.
+
+    ``pulls`` are residuals over the noise, up to a factor for each row. A pixel goes if it is far
+    out and also either narrow or ``suspect`` (outside the envelope). Clipping wider features would
+    cut into lines that merely differ from the template's, and differently in each exposure.
+    """
+    size = np.abs(pulls) * good
+    ordered = np.sort(size[:, ::3], axis=1)
+    middle = ordered.shape[1] - 1 - good[:, ::3].sum(axis=1) // 2
+    sigma = 1.4826 * ordered[np.arange(len(size)), middle]
+    far = size > SIGMAS * sigma[:, None]
+    rows, columns = np.divmod(np.flatnonzero(far), size.shape[1])
+    around = size[rows[:, None], np.clip(columns[:, None] + _AROUND, 0, size.shape[1] - 1)]
+    height = size[rows, columns]
+    excess = (pulls[rows, columns] > 0) & (height > SIGMAS * np.sort(around, axis=1)[:, 6])
+    # A dip may be a line that the template lacks, so only the sharpest count.
+    sharp = height > 2.5 * np.maximum(around[:, 4], around[:, 7])
+    sharp &= height > 2.5 * np.minimum(around[:, 5], around[:, 6])
+    far[rows, columns] = excess | sharp | suspect[rows, columns]
+    return far

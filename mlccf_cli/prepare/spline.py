@@ -1,0 +1,77 @@
+"""Weighted least-squares cubic splines for many rows at once.
+
+Knots are evenly spaced in pixels and shared by all rows, which turns the normal equations into
+two matrix products and one banded solve. scipy's spline fitters take a row at a time.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+
+from mlccf_cli.arrays import Floats
+
+_PAIRS = [(i, j) for i in range(4) for j in range(i, 4)]
+_PENALTIES = ((1e-7, (-1.0, 3.0, -3.0, 1.0)), (1e-11, (-1.0, 1.0)), (1e-14, (1.0,)))
+"""Faint penalties on differences of coefficients. They carry the curve across empty stretches."""
+
+
+@lru_cache(maxsize=64)
+def _basis(length: int) -> tuple[Floats, Floats]:
+    """The four B-splines that reach into one segment, and their products in pairs."""
+    u = (np.arange(length) + 0.5) / length
+    v = 1 - u
+    basis = np.stack([v**3, 4 - 6 * u**2 + 3 * u**3, 4 - 6 * v**2 + 3 * v**3, u**3], axis=1) / 6
+    return basis, np.stack([basis[:, i] * basis[:, j] for i, j in _PAIRS], axis=1)
+
+
+@lru_cache(maxsize=64)
+def _penalty(n_coefficients: int) -> Floats:
+    bands = np.zeros((4, 1, n_coefficients))
+    for strength, stencil in _PENALTIES:
+        count = n_coefficients - len(stencil) + 1
+        for i, j in _PAIRS:
+            if j < len(stencil):
+                bands[j - i, 0, i : i + count] += strength * stencil[i] * stencil[j]
+    return bands
+
+
+class SplineFit:
+    """The normal equations for given weights. The row length is a multiple of ``n_segments``."""
+
+    def __init__(self, weight: Floats, n_segments: int) -> None:
+        self._n_rows, self._n_segments = len(weight), n_segments
+        self._basis, products = _basis(weight.shape[1] // n_segments)
+        sums = self._by_segment(weight, products)
+        bands = np.zeros((4, self._n_rows, n_segments + 3))
+        for k, (i, j) in enumerate(_PAIRS):
+            bands[j - i, :, i : i + n_segments] += sums[:, :, k]
+        typical = bands[0].mean(axis=1, keepdims=True)
+        bands += np.where(typical > 0, typical, 1) * _penalty(n_segments + 3)
+        self._factor = cholesky_banded(bands.reshape(4, -1), lower=True, check_finite=False)
+
+    def moments(self, weighted: Floats) -> Floats:
+        """The right-hand side, from data that are already multiplied by the weights."""
+        sums = self._by_segment(weighted, self._basis)
+        moments = np.zeros((self._n_rows, self._n_segments + 3))
+        for i in range(4):
+            moments[:, i : i + self._n_segments] += sums[:, :, i]
+        return moments
+
+    def solve(self, moments: Floats) -> Floats:
+        flat: Floats = cho_solve_banded((self._factor, True), moments.ravel(), check_finite=False)
+        return flat.reshape(moments.shape)
+
+    def curve(self, coefficients: Floats) -> Floats:
+        local = np.stack([coefficients[:, i : i + self._n_segments] for i in range(4)], axis=-1)
+        return (local.reshape(-1, 4) @ self._basis.T).reshape(self._n_rows, -1)
+
+    def _by_segment(self, values: Floats, columns: Floats) -> Floats:
+        sums = values.reshape(-1, len(columns)) @ columns
+        return sums.reshape(self._n_rows, self._n_segments, -1)
+
+
+def smooth(values: Floats, weight: Floats, n_segments: int) -> Floats:
+    """The spline closest to each row of ``values``."""
+    fit = SplineFit(weight, n_segments)
+    return fit.curve(fit.solve(fit.moments(weight * values)))

@@ -1,0 +1,1 @@
+"""Made-up stars and exposures, and the experiments of the paper."""

@@ -1,0 +1,1 @@
+"""From a template spectrum to a function that can be evaluated at any shift."""

@@ -1,0 +1,126 @@
+"""Normalise a template's pieces and merge them on one fine ln(lambda) grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import make_interp_spline
+
+from mlccf_cli.arrays import Bools, Floats, ratio
+from mlccf_cli.core.grid import Grid, LogTemplate
+from mlccf_cli.doppler import to_lag
+from mlccf_cli.prepare.blocks import CELL, KNOT_SPACING, cell_quantiles, layout, to_block
+from mlccf_cli.prepare.continuum import lift
+from mlccf_cli.prepare.outliers import clip_to_envelope
+from mlccf_cli.prepare.pieces import Piece
+from mlccf_cli.prepare.spline import smooth
+from mlccf_cli.templates.denoise import low_pass, noise_cutoff
+
+ENVELOPE_SPACING = to_lag(3000.0)
+"""Far stiffer than a spectrum's continuum, which can then absorb whatever this one gets wrong."""
+EDGE_PIXELS = 3
+"""Interpolation is not trusted this close to an end or a gap."""
+POINTS_PER_SCALE = 8
+MAX_POINTS = 8_000_000
+_PAD = 64
+"""Empty grid points at both ends, which stand for everything beyond."""
+
+
+@dataclass(frozen=True)
+class _Levelled:
+    log_wave: Floats
+    flux: Floats
+    envelope: Floats
+    trusted: Bools
+    light: Floats
+    """Grows with the S/N: the weight of this piece where two overlap."""
+
+
+def merge(pieces: Sequence[Piece]) -> LogTemplate | None:
+    """None if the pieces hold no lines."""
+    parts = [_level(piece) for piece in pieces]
+    # A template that comes normalised is left exactly as it is.
+    low, level, high = np.quantile(np.concatenate([p.envelope for p in parts]), [0.02, 0.5, 0.98])
+    fluxes = [p.flux / (level if high < 1.04 * low else p.envelope) for p in parts]
+    if (cutoff := noise_cutoff([f[p.trusted] for f, p in zip(fluxes, parts, strict=True)])) is not None:
+        fluxes = [low_pass(flux, cutoff) for flux in fluxes]
+
+    pixels = np.concatenate([np.diff(part.log_wave) for part in parts])
+    spread = sum(float(np.var(f)) * len(f) for f in fluxes)
+    steepness = sum(float(np.sum(np.diff(f) ** 2)) for f in fluxes)
+    if not steepness > 1e-14 * len(pixels):
+        return None
+    first, last = min(p.log_wave[0] for p in parts), max(p.log_wave[-1] for p in parts)
+    refinement = np.clip(math.ceil(POINTS_PER_SCALE / math.sqrt(spread / steepness)), 1, 4)
+    step = max(float(np.quantile(pixels, 0.25) / refinement), (last - first) / MAX_POINTS)
+
+    pixel = float(np.median(pixels))
+    segment = max(round(max(KNOT_SPACING, CELL * pixel) / step), CELL)
+    n_segments = math.ceil(((last - first) / step + 2 * _PAD) / segment)
+    grid = first + step * (np.arange(n_segments * segment, dtype=float) - _PAD)
+    flux, present = _co_add(parts, fluxes, grid)
+    if not present.any():
+        return None
+
+    baseline = smooth(flux[None], present[None].astype(float), n_segments)[0]
+    lines = (flux - baseline) * present
+    slopes = np.diff(lines)[present[1:] & present[:-1]]
+    scale = step * math.sqrt(float(lines @ lines) / max(float(slopes @ slopes), 1e-300))
+    # The margin leaves room for the last steps towards the peak, which keep one set of pixels.
+    margin = 4 + math.ceil(0.5 * scale / step)
+    covered = ndimage.minimum_filter1d(present, 2 * margin + 1)
+    coefficients = ndimage.spline_filter1d(lines, order=3)
+    coefficients[~ndimage.maximum_filter1d(present, 41)] = 0
+    return LogTemplate(Grid(float(grid[0]), step, coefficients, 3), baseline, covered, scale)
+
+
+def _level(piece: Piece) -> _Levelled:
+    """Bridge bad pixels and narrow spikes, and find the upper envelope."""
+    n_segments, segment = layout(piece, ENVELOPE_SPACING, 4)
+    block, length = to_block([piece], n_segments, segment), len(piece.flux)
+    clipped = clip_to_envelope(block.flux, block.good)
+    pedestal = lift(clipped, block.good)
+    envelope = _envelope(clipped + pedestal, block.good, n_segments)[:length]
+
+    flux = (block.flux + pedestal)[0, :length]
+    beyond = (clipped != block.flux)[0, :length]
+    # Wider excursions are emission lines, which belong to the template.
+    spike = beyond & ~ndimage.binary_opening(beyond, np.ones(4, bool))
+    good = piece.good & ~spike
+    flux = np.interp(piece.log_wave, piece.log_wave[good], flux[good])
+    gaps = ndimage.binary_opening(~good, np.ones(3, bool))
+    gaps[[0, -1]] = True
+    trusted = ~ndimage.binary_dilation(gaps, iterations=EDGE_PIXELS)
+    trusted &= envelope > 0.02 * np.median(envelope)
+    envelope = np.maximum(envelope, max(1e-3 * float(np.median(envelope)), 1e-300))
+    light = envelope if block.blaze is None else envelope * block.blaze[0, :length]
+    return _Levelled(piece.log_wave, flux, envelope, trusted, light)
+
+
+def _envelope(flux: Floats, good: Bools, n_segments: int) -> Floats:
+    """A stiff spline along the tops of the cells, with little regard for cells inside lines."""
+    tops = np.repeat(np.nan_to_num(cell_quantiles(flux, good, 0.9)[0]), CELL, axis=1)
+    weight = good.astype(float)
+    for _ in range(4):
+        envelope = smooth(tops, weight, n_segments)
+        weight = good * np.where(tops < 0.97 * envelope, 0.1, 1.0)
+    return np.asarray(envelope[0])
+
+
+def _co_add(parts: list[_Levelled], fluxes: list[Floats], grid: Floats) -> tuple[Floats, Bools]:
+    total, weights = np.zeros(len(grid)), np.zeros(len(grid))
+    brightest = max(float(part.light.max()) for part in parts)
+    for part, flux in zip(parts, fluxes, strict=True):
+        where = slice(*np.searchsorted(grid, part.log_wave[[0, -1]]))
+        # Fade each order in and out, so that no step is left where one hands over to the next.
+        from_end = np.minimum(np.arange(len(flux)), np.arange(len(flux))[::-1]) + 1
+        fade = np.minimum(from_end / (0.25 * len(flux)), 1) * part.light / brightest
+        weight = np.interp(grid[where], part.log_wave, fade)
+        weight *= np.interp(grid[where], part.log_wave, part.trusted.astype(float)) == 1
+        # Degree 7: a cubic through two or three pixels a line errs by metres a second.
+        spline = make_interp_spline(part.log_wave - grid[0], flux, k=7, check_finite=False)
+        total[where] += weight * spline(grid[where] - grid[0])
+        weights[where] += weight
+    return ratio(total, weights), weights > 0

@@ -1,0 +1,62 @@
+"""A template, prepared once and used for any number of exposures."""
+
+import math
+
+import numpy as np
+
+from mlccf_cli.core.grid import Grid
+from mlccf_cli.doppler import to_lag
+from mlccf_cli.errors import MlccfError
+from mlccf_cli.frames.correction import correction_for
+from mlccf_cli.prepare.pieces import MIN_PIXELS, cut
+from mlccf_cli.settings import MAX_VELOCITY_KMS
+from mlccf_cli.spectrum import Spectrum
+from mlccf_cli.templates.merge import merge
+
+
+class Template:
+    """A spectrum made ready to correlate against.
+
+    ``rv_kms`` is the template's own barycentric velocity. A template in the observer's frame is
+    first moved by its own barycentric correction. Raises ``MlccfError`` if it cannot serve.
+    """
+
+    def __init__(self, spectrum: Spectrum, *, rv_kms: float = 0.0) -> None:
+        if not abs(rv_kms) <= MAX_VELOCITY_KMS:
+            raise MlccfError(f"A template velocity must be within {MAX_VELOCITY_KMS:g} km/s of 0.")
+        self.name = spectrum.name
+        self.medium = spectrum.medium
+        self.rv_kms = rv_kms
+        self.checksum = spectrum.checksum()
+
+        correction = correction_for(spectrum, "auto")
+        # A template that has a time of observation was observed, and needs its correction.
+        observed = spectrum.pointing.mid_mjd_utc is not None or spectrum.berv_kms is not None
+        lacking = {"no_berv", "frame_unknown"} & {note.flag for note in correction.notes}
+        self._uncorrected = observed and bool(lacking)
+        factor = math.exp(correction.lag - to_lag(rv_kms))
+        pieces = [
+            piece
+            for number, wave, flux, error, blaze in spectrum.orders()
+            for piece in cut(number, wave * factor, flux, error, blaze)
+        ]
+        if not pieces:
+            raise MlccfError(
+                f"The template has no stretch of {MIN_PIXELS} good pixels. Use another template."
+            )
+        merged = merge(pieces)
+        if merged is None:
+            raise MlccfError("The template is flat, with no lines to match. Use another template.")
+        self._log = merged
+        self._coarse: dict[int, Grid] = {}
+        lines = merged.lines
+        ends = np.flatnonzero(merged.covered)[[0, -1]] if merged.covered.any() else np.zeros(2)
+        self._span_angstrom = tuple(np.exp(lines.start + lines.step * ends))
+
+    def _search_grid(self, pixel: float) -> Grid:
+        """Three points to the width of a peak, but no more than two to the spectrum's pixel."""
+        step = max(self._log.scale / 3, pixel / 2)
+        every = max(1, int(step / self._log.lines.step))
+        if every not in self._coarse:
+            self._coarse[every] = self._log.coarse(every)
+        return self._coarse[every]
