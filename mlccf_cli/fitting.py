@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlccf_cli.arrays import Bools, Floats, ratio, row_dot
+from mlccf_cli.arrays import Bools, Floats, Ints, ratio, row_dot
 from mlccf_cli.core.correlation import correlate
 from mlccf_cli.core.functions import Functions, Local, local_correlation
 from mlccf_cli.core.grid import Grid, LogTemplate, Shifted
@@ -27,6 +27,11 @@ class Pixels:
     template: LogTemplate
     pixels_per_sample: float = 1.0
     absorbed: Floats | float = 0.0
+
+    @property
+    def counts(self) -> Ints:
+        """The pixels that each row has in use."""
+        return np.concatenate([np.count_nonzero(data.weight, axis=1) for data in self.blocks])
 
     def functions(self, grid: Grid, window: tuple[float, float], every: int = 1) -> Functions:
         """The correlation functions over a window, at multiples of ``every`` grid steps."""

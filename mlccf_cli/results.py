@@ -1,6 +1,6 @@
 """The frozen records that a measurement returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mlccf_cli.arrays import Bools, Floats, Ints
 from mlccf_cli.core.functions import Functions
@@ -52,6 +52,9 @@ class Rows:
     wave_min_angstrom: Floats
     wave_max_angstrom: Floats
 
+    def select(self, rows: Bools) -> "Rows":
+        return Rows(self.order[rows], self.wave_min_angstrom[rows], self.wave_max_angstrom[rows])
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Correlations:
@@ -67,6 +70,16 @@ class Correlations:
     n_pixels: Floats
     sharpness: Floats
     rejected: Bools
+
+    def select(self, rows: Bools) -> "Correlations":
+        return replace(
+            self,
+            rows=self.rows.select(rows),
+            functions=self.functions.select(rows),
+            n_pixels=self.n_pixels[rows],
+            sharpness=self.sharpness[rows],
+            rejected=self.rejected[rows],
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -217,7 +217,9 @@ def _orders(
     result, start = [], 0
     for source in sources:
         rows = source.rows
-        found = [OrderVelocity(file=source.file, order=n, status=s) for n, s in source.left_out.items()]
+        found = [
+            OrderVelocity(file=source.file, order=n, status=s) for n, s in source.left_out.items()
+        ]
         for number in np.unique(rows.order).tolist():
             own = np.flatnonzero(rows.order == number)
             order = OrderVelocity(

@@ -10,7 +10,9 @@ MIN_OVERLAP = 0.02
 """A lag with less than this share of an order's best template power has no correlation."""
 
 
-def correlate(log_wave: Floats, flux: Floats, weight: Floats, template: Grid, lags: range) -> Floats:
+def correlate(
+    log_wave: Floats, flux: Floats, weight: Floats, template: Grid, lags: range
+) -> Floats:
     """C(s) for each row, at s = ``template.step * k`` for k in ``lags``; NaN without overlap.
 
                     sum w f(x) g(x - s)
@@ -47,7 +49,9 @@ def correlate(log_wave: Floats, flux: Floats, weight: Floats, template: Grid, la
         )
         for apart in range(len(taps))
     )
-    cross, power = (fft.irfft(x, size)[:, n_lags - 1 :: -1][:, :: lags.step] for x in (cross, power))
+    cross, power = (
+        fft.irfft(x, size)[:, n_lags - 1 :: -1][:, :: lags.step] for x in (cross, power)
+    )
 
     # Single-precision rounding leaves a trace of power where there is no overlap at all.
     rounding = 1e-5 * weight.sum(axis=1) * np.mean(g * g, axis=1)

@@ -31,7 +31,12 @@ class Grid:
         if self.degree == 1:
             return [rest, fraction]
         left, right = rest * rest * rest / 6, fraction * fraction * fraction / 6
-        return [left, 2 / 3 - fraction * fraction + 3 * right, 2 / 3 - rest * rest + 3 * left, right]
+        return [
+            left,
+            2 / 3 - fraction * fraction + 3 * right,
+            2 / 3 - rest * rest + 3 * left,
+            right,
+        ]
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,9 @@ class LogTemplate:
     def shifted(self, log_wave: Floats, lag: Floats | float) -> Shifted:
         """g(x - s) with its first two derivatives by s."""
         index, u = self.lines.locate(log_wave - lag)
-        c0, c1, c2, c3 = (self.lines.coefficients.take(index + k, mode="clip") for k in range(-1, 3))
+        c0, c1, c2, c3 = (
+            self.lines.coefficients.take(index + k, mode="clip") for k in range(-1, 3)
+        )
         # The cubic between two grid points is p0 + p1 u + p2 u^2 / 2 + p3 u^3 / 6.
         p2 = c0 + c2 - 2 * c1
         p1 = 0.5 * (c2 - c0)

@@ -12,6 +12,17 @@ from mlccf_cli.core.schemes import ML, SCHEMES
 
 
 @dataclass(frozen=True)
+class Start:
+    """A lag near the peak, and the exact functions there."""
+
+    lag: float
+    local: Local
+    stray: Bools
+    """Rows already known to peak elsewhere."""
+    width: float
+
+
+@dataclass(frozen=True)
 class Solution:
     peak: Peak | None
     own: OwnPeaks
@@ -22,20 +33,9 @@ class Solution:
     """The template's sharpness over the peak's: 1 for the star's own lines, more for wider ones."""
 
 
-def solve(
-    method: str,
-    evaluate: Evaluate,
-    functions: Functions,
-    *,
-    lag: float,
-    local: Local,
-    stray: Bools,
-    width: float,
-) -> Solution:
-    """Measure the orders apart, reject the gross outliers, and combine the rest by ``method``.
-
-    ``local`` holds the exact functions at ``lag``, which is near the peak.
-    """
+def solve(method: str, evaluate: Evaluate, functions: Functions, start: Start) -> Solution:
+    """Measure the orders apart, reject the gross outliers, and combine the rest by ``method``."""
+    lag, local, stray, width = start.lag, start.local, start.stray, start.width
     present = local.sharpness > 0
     own = own_peaks(evaluate, functions, lag, local, stray, width)
     rejected = stray | outliers(own, present & ~stray, width)

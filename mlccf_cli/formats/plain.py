@@ -1,5 +1,6 @@
 """The plain layout: image extensions WAVE and FLUX, and optionally ERR and BLAZE."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from astropy.io import fits
 
 from mlccf_cli.arrays import Floats
 from mlccf_cli.errors import UnreadableError
+from mlccf_cli.files import write_whole
 from mlccf_cli.formats.cards import describe
 from mlccf_cli.formats.fitsfile import VERSION_CARD, Hdus, angstroms_per, image, number, text
 from mlccf_cli.spectrum import Spectrum
@@ -42,4 +44,6 @@ def write(path: Path, wave: Floats, flux: Floats, cards: Mapping[str, object]) -
     waves = fits.ImageHDU(np.asarray(wave, np.float64), name="WAVE")
     waves.header["BUNIT"] = "Angstrom"
     fluxes = fits.ImageHDU(np.asarray(flux, np.float32), name="FLUX")
-    fits.HDUList([primary, waves, fluxes]).writeto(path, overwrite=True)
+    content = io.BytesIO()
+    fits.HDUList([primary, waves, fluxes]).writeto(content)
+    write_whole(path, content.getvalue())

@@ -65,7 +65,9 @@ def counts_of(block: Block, continuum: Floats, model: Floats | None = None) -> F
 
 
 def roughness_of(block: Block, residual: Floats, counts: Floats, good: Bools) -> noise.Roughness:
-    return noise.roughness(residual if block.blaze is None else residual * block.blaze, counts, good)
+    return noise.roughness(
+        residual if block.blaze is None else residual * block.blaze, counts, good
+    )
 
 
 def normalise(block: Block) -> Normalised:
@@ -122,7 +124,9 @@ def refit(data: Normalised, template: Shifted, keep: Bools) -> Fit:
 
     shifting = data.continuum * template.slope
     moments = spline.moments(carrier * shifting)
-    absorbed = ratio(row_dot(moments, spline.solve(moments)), row_dot(precision * shifting, shifting))
+    absorbed = ratio(
+        row_dot(moments, spline.solve(moments)), row_dot(precision * shifting, shifting)
+    )
 
     continuum, lit = _lit(spline.curve(by_flux - change * by_depth), precision > 0)
     model = 1 + depth * pattern

@@ -63,7 +63,7 @@ def select(
             replace(row, log_wave=row.log_wave + lag)
             for row in rows_of(cut(number, wave, flux, error, blaze, min_gap=MIN_GAP))
         ]
-        near = [row for row in rows if _overlaps(row.log_wave, template._log, lag_range)]
+        near = [row for row in rows if _overlaps(row.log_wave, template.log, lag_range)]
         pieces += near
         if not near:
             left_out[number] = "no_overlap" if rows else "no_data"
@@ -76,7 +76,9 @@ def select(
 def _overlaps(log_wave: Floats, template: LogTemplate, lag_range: tuple[float, float]) -> bool:
     """Whether any part of the template can fall on these pixels, in a search of the usual size."""
     reach = to_lag(500.0)
-    ends = np.array([log_wave[0] - max(lag_range[1], reach), log_wave[-1] - min(lag_range[0], -reach)])
+    ends = np.array(
+        [log_wave[0] - max(lag_range[1], reach), log_wave[-1] - min(lag_range[0], -reach)]
+    )
     first, last = np.clip(template.lines.locate(ends)[0], 0, len(template.covered))
     return bool(template.covered[first:last].any())
 
@@ -87,7 +89,7 @@ def _nothing_left(
     if apart:
         low = np.exp(min(piece.log_wave[0] for piece in apart))
         high = np.exp(max(piece.log_wave[-1] for piece in apart))
-        first, last = template._span_angstrom
+        first, last = template.span_angstrom
         return MlccfError(
             f"The spectrum ({low:.0f}-{high:.0f} A) and the template ({first:.0f}-{last:.0f} A) "
             "do not overlap. Use a template that covers the spectrum, and check both units.",

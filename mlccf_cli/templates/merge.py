@@ -44,7 +44,9 @@ def merge(pieces: Sequence[Piece]) -> LogTemplate | None:
     # A template that comes normalised is left exactly as it is.
     low, level, high = np.quantile(np.concatenate([p.envelope for p in parts]), [0.02, 0.5, 0.98])
     fluxes = [p.flux / (level if high < 1.04 * low else p.envelope) for p in parts]
-    if (cutoff := noise_cutoff([f[p.trusted] for f, p in zip(fluxes, parts, strict=True)])) is not None:
+    if (
+        cutoff := noise_cutoff([f[p.trusted] for f, p in zip(fluxes, parts, strict=True)])
+    ) is not None:
         fluxes = [low_pass(flux, cutoff) for flux in fluxes]
 
     pixels = np.concatenate([np.diff(part.log_wave) for part in parts])

@@ -33,7 +33,7 @@ class Template:
         # A template that has a time of observation was observed, and needs its correction.
         observed = spectrum.pointing.mid_mjd_utc is not None or spectrum.berv_kms is not None
         lacking = {"no_berv", "frame_unknown"} & {note.flag for note in correction.notes}
-        self._uncorrected = observed and bool(lacking)
+        self.uncorrected = observed and bool(lacking)
         factor = math.exp(correction.lag - to_lag(rv_kms))
         pieces = [
             piece
@@ -47,16 +47,16 @@ class Template:
         merged = merge(pieces)
         if merged is None:
             raise MlccfError("The template is flat, with no lines to match. Use another template.")
-        self._log = merged
+        self.log = merged
         self._coarse: dict[int, Grid] = {}
         lines = merged.lines
         ends = np.flatnonzero(merged.covered)[[0, -1]] if merged.covered.any() else np.zeros(2)
-        self._span_angstrom = tuple(np.exp(lines.start + lines.step * ends))
+        self.span_angstrom = tuple(np.exp(lines.start + lines.step * ends))
 
-    def _search_grid(self, pixel: float) -> Grid:
+    def search_grid(self, pixel: float) -> Grid:
         """Three points to the width of a peak, but no more than two to the spectrum's pixel."""
-        step = max(self._log.scale / 3, pixel / 2)
-        every = max(1, int(step / self._log.lines.step))
+        step = max(self.log.scale / 3, pixel / 2)
+        every = max(1, int(step / self.log.lines.step))
         if every not in self._coarse:
-            self._coarse[every] = self._log.coarse(every)
+            self._coarse[every] = self.log.coarse(every)
         return self._coarse[every]

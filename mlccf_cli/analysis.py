@@ -1,0 +1,79 @@
+"""The engine's steps in sequence, for one exposure: prepare, correlate, detect, refine."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlccf_cli.core.detection import Detection, detect
+from mlccf_cli.core.functions import Functions, Local
+from mlccf_cli.core.orders import strays
+from mlccf_cli.core.solution import Solution, Start, solve
+from mlccf_cli.doppler import to_lag
+from mlccf_cli.fitting import Pixels, refine
+from mlccf_cli.prepare.blocks import stack
+from mlccf_cli.prepare.continuum import normalise
+from mlccf_cli.prepare.pieces import Piece
+from mlccf_cli.templates.template import Template
+
+MIN_WINDOW = to_lag(800.0)
+"""Functions reach at least this far from zero, so that a narrow range still has a scatter."""
+MAX_WINDOW = to_lag(5000.0)
+WINDOW_IN_WIDTHS = 40
+SAVED_POINTS_PER_WIDTH = 5
+
+
+@dataclass(frozen=True)
+class Analysis:
+    pieces: list[Piece]
+    """One for each row of the functions."""
+    pixels: Pixels
+    functions: Functions
+    detection: Detection
+    start: Start | None
+    """None if there was no peak to refine."""
+
+    def solve(self, method: str) -> Solution | None:
+        if self.start is None:
+            return None
+        return solve(method, self.pixels.evaluate, self.functions, self.start)
+
+    def exact_functions(self) -> tuple[Functions, Local]:
+        """The functions of the finally prepared pixels, sampled finely enough to interpolate."""
+        pixels, lags = self.pixels, self.functions.lags
+        if self.start is None:
+            lag = float(lags[0] + lags[-1]) / 2
+            pixels = pixels.with_noise_correlation([data.flux for data in pixels.blocks], lag)
+            local = pixels.evaluate(np.full(len(self.pieces), lag))
+        else:
+            local = self.start.local
+        fine = pixels.template.lines
+        every = max(1, math.floor(pixels.template.scale / SAVED_POINTS_PER_WIDTH / fine.step))
+        exact = pixels.functions(fine, (lags[0], lags[-1]), every)
+        return replace(exact, expected=self.functions.expected), local
+
+
+def analyse(
+    pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float]
+) -> Analysis:
+    ordered, blocks = stack(pieces)
+    pixels = Pixels([normalise(block) for block in blocks], template.log)
+    pixel = min((p.log_wave[-1] - p.log_wave[0]) / len(p.flux) for p in pieces)
+    functions = pixels.functions(template.search_grid(pixel), _window(lag_range, template))
+    detection = detect(functions, lag_range)
+
+    # A star outside the range gets no velocity, but its saved functions deserve the full fit.
+    star, start = detection.star or detection.rival, None
+    if star is not None:
+        width = min(star.width, 3 * template.log.scale)
+        stray = strays(functions, star)
+        pixels, lag, local = refine(pixels, star.lag, ~stray, width)
+        start = Start(lag, local, stray, width)
+    return Analysis(ordered, pixels, functions, detection, start)
+
+
+def _window(lag_range: tuple[float, float], template: Template) -> tuple[float, float]:
+    """The lags to correlate over: the same for every ordinary search range."""
+    reach = min(max(MIN_WINDOW, WINDOW_IN_WIDTHS * template.log.scale), MAX_WINDOW)
+    return min(-reach, lag_range[0] - reach / 4), max(reach, lag_range[1] + reach / 4)

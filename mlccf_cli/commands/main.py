@@ -1,0 +1,52 @@
+"""The ``mlccf`` command."""
+
+import os
+from typing import Any
+
+import click
+
+from mlccf_cli import __version__
+from mlccf_cli.commands.ccf import ccf
+from mlccf_cli.commands.combine import combine
+from mlccf_cli.commands.simulate import simulate
+from mlccf_cli.errors import MlccfError
+
+EXIT_WRONG_CALL = 2
+EXIT_INTERRUPTED = 130
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        # The matrices here are small: more threads only spin. This must precede numpy's import.
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.setdefault(name, "1")
+        try:
+            return super().invoke(ctx)
+        except MlccfError as error:
+            from mlccf_cli.report.tables import visible
+
+            click.echo(f"Error: {visible(str(error))}", err=True)
+            ctx.exit(EXIT_WRONG_CALL)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(EXIT_INTERRUPTED)
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="mlccf")
+def main() -> None:
+    """Stellar radial velocities from multi-order spectra, by maximum-likelihood
+    cross-correlation (Zucker 2003).
+
+    \b
+    Example:
+      mlccf simulate spectra night
+      mlccf ccf night -t night/template.fits
+
+    Exit codes: 0 all measured, 1 some input failed, 2 wrong call.
+    """
+
+
+main.add_command(ccf)
+main.add_command(combine)
+main.add_command(simulate)

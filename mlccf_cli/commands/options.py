@@ -1,0 +1,149 @@
+"""Options that several commands share, and the parsers of their values."""
+
+import json
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from mlccf_cli import settings
+from mlccf_cli.errors import MlccfError
+
+F = TypeVar("F", bound=Callable[..., Any])
+_MAX_ORDER = 100_000
+
+
+def number(low: float, high: float) -> Callable[[str], float]:
+    """A finite number within bounds. click's own range lets NaN through."""
+
+    def number(value: str) -> float:
+        if not low <= float(value) <= high:
+            raise ValueError(f"{value} is not between {low:g} and {high:g}.")
+        return float(value)
+
+    return number
+
+
+def interval(value: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, value.replace("\N{MINUS SIGN}", "-").split(":"))
+    except ValueError:
+        raise ValueError(
+            f"{value!r} is not two numbers with a colon between, like 10:20."
+        ) from None
+    if not (low < high and math.isfinite(high - low)):
+        raise ValueError(f"in {value!r}, the first number must be the lower, and both finite.")
+    return low, high
+
+
+def velocity_range(value: str) -> tuple[float, float]:
+    rv_range = interval(value)
+    try:
+        settings.check_rv_range(rv_range)
+    except MlccfError as error:
+        raise ValueError(str(error)) from None
+    return rv_range
+
+
+def order_list(value: str) -> frozenset[int]:
+    orders: set[int] = set()
+    for part in value.split(","):
+        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last:
+            raise ValueError(f"{part!r} is no order or rising range. Count from 1, like 5-40,45.")
+        orders.update(range(min(first, _MAX_ORDER), min(last, _MAX_ORDER) + 1))
+    return frozenset(orders)
+
+
+def _together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def combination(function: F) -> F:
+    return _together(
+        click.option(
+            "--method",
+            type=click.Choice(settings.METHODS, case_sensitive=False),
+            default="ml",
+            show_default=True,
+            help="How to combine the orders: maximum likelihood, simple average, determination "
+            "coefficient, or velocity average.",
+        ),
+        click.option(
+            "--rv-range",
+            type=velocity_range,
+            default="{:g}:{:g}".format(*settings.DEFAULT_RV_RANGE),
+            show_default=True,
+            metavar="MIN:MAX",
+            help="Search range in km/s, in the frame of the result.",
+        ),
+        click.option(
+            "--orders",
+            type=order_list,
+            metavar="LIST",
+            help="Orders to use, counted from 1 in the file's sequence, like 5-40,45.",
+        ),
+    )(function)
+
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
+quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
+seed = click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    help="The same seed gives the same numbers.",
+)
+
+
+def table(function: F) -> F:
+    return _together(
+        click.option(
+            "-o",
+            "--output",
+            type=click.Path(path_type=Path),
+            metavar="FILE",
+            help="Write the table here. The format follows the extension.",
+        ),
+        click.option(
+            "--format",
+            "format_",
+            type=click.Choice(settings.TABLE_FORMATS, case_sensitive=False),
+            metavar="NAME",
+            help="table, csv, ecsv, fits, json or rdb. Default: table on a terminal, else csv.",
+        ),
+        overwrite,
+        quiet,
+    )(function)
+
+
+def results(function: F) -> F:
+    return _together(
+        click.option(
+            "--per-order",
+            type=click.Path(path_type=Path),
+            metavar="FILE",
+            help="Write a second table, with a row for each order.",
+        ),
+        table,
+        click.option("-v", "--verbose", is_flag=True, help="Log each input to standard error."),
+    )(function)
+
+
+def recorded(*leave_out: str) -> str:
+    """The running command's options as JSON, for the header of a table."""
+    values = {k: v for k, v in click.get_current_context().params.items() if k not in leave_out}
+    return json.dumps(
+        {key.rstrip("_"): value for key, value in sorted(values.items())},
+        default=lambda value: sorted(value) if isinstance(value, frozenset) else str(value),
+    )

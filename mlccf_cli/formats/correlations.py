@@ -1,0 +1,140 @@
+"""Saved correlation functions. docs/reference.md describes the file."""
+
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from mlccf_cli import __version__
+from mlccf_cli.core.functions import Functions
+from mlccf_cli.doppler import C_KMS
+from mlccf_cli.errors import UnreadableError, WrongKindError
+from mlccf_cli.files import write_whole
+from mlccf_cli.formats.fitsfile import (
+    KIND_CARD,
+    VERSION_CARD,
+    Hdus,
+    image,
+    number,
+    open_fits,
+    text,
+)
+from mlccf_cli.results import Correlations, Exposure, Note, Rows
+
+KIND = "CCF"
+FORMAT_VERSION = 1
+_TEXT_CARDS = {
+    "SPECFILE": "file",
+    "OBJECT": "object",
+    "FRAME": "frame",
+    "BERVSRC": "berv_source",
+    "TEMPLATE": "template",
+}
+_NUMBER_CARDS = {"BJD_TDB": "bjd_tdb", "BERV": "berv_kms"}
+_MIN_LAGS = 16
+
+
+def write_correlations(correlations: Correlations, path: str | os.PathLike[str]) -> None:
+    """Save the ``correlations`` of a measurement as FITS, replacing any file at ``path``."""
+    primary = fits.PrimaryHDU()
+    header, exposure, rows = primary.header, correlations.exposure, correlations.rows
+    header[KIND_CARD] = (KIND, "correlation functions, one row an order")
+    header[VERSION_CARD] = (FORMAT_VERSION, "format version")
+    header["CREATOR"] = f"mlccf {__version__}"
+    for key, name in _TEXT_CARDS.items():
+        header[key] = _escaped(getattr(exposure, name))
+    for key, name in _NUMBER_CARDS.items():
+        if (value := getattr(exposure, name)) is not None:
+            header[key] = value
+    header["TPLSUM"] = correlations.template_checksum
+    header["TPLRV"] = (correlations.template_rv_kms, "[km/s] the template's own velocity")
+
+    velocity = fits.ImageHDU(C_KMS * np.expm1(correlations.functions.lags), name="RV")
+    velocity.header["BUNIT"] = "km/s"
+    orders = [
+        fits.Column("ORDER", "J", array=rows.order),
+        fits.Column("WAVE_MIN", "D", "Angstrom", array=rows.wave_min_angstrom),
+        fits.Column("WAVE_MAX", "D", "Angstrom", array=rows.wave_max_angstrom),
+        fits.Column("NPIX", "D", array=correlations.n_pixels),
+        fits.Column("SHARPNESS", "D", "s2 km-2", array=correlations.sharpness / C_KMS**2),
+        fits.Column("EXPECTED", "D", array=correlations.functions.expected),
+        fits.Column("REJECTED", "L", array=correlations.rejected),
+    ]
+    notes = []
+    for name in ("flag", "message", "status"):
+        words = [_escaped(getattr(note, name)) for note in correlations.notes]
+        width = max(map(len, words), default=1)
+        notes.append(fits.Column(name.upper(), f"{width}A", array=np.array(words, f"S{width}")))
+    content = io.BytesIO()
+    fits.HDUList(
+        [
+            primary,
+            velocity,
+            fits.ImageHDU(correlations.functions.values, name="CCF"),
+            fits.BinTableHDU.from_columns(orders, name="ORDERS"),
+            fits.BinTableHDU.from_columns(notes, name="NOTES"),
+        ]
+    ).writeto(content)
+    write_whole(Path(path), content.getvalue())
+
+
+def read_correlations(path: str | os.PathLike[str]) -> Correlations:
+    """Read a file that ``--save-ccf`` or ``write_correlations`` wrote."""
+    with open_fits(path) as hdus:
+        header = hdus[0].header
+        if text(header, KIND_CARD) != KIND:
+            raise WrongKindError(
+                "not a file of saved correlation functions. Make one with mlccf ccf --save-ccf DIR."
+            )
+        if (version := number(header, VERSION_CARD)) != FORMAT_VERSION:
+            raise UnreadableError(
+                f"format version {version or 0:g} is not known to mlccf {__version__}. Upgrade it."
+            )
+        return _version_1(hdus)
+
+
+def _version_1(hdus: Hdus) -> Correlations:
+    header, table = hdus[0].header, hdus["ORDERS"].data
+    velocity, values = image(hdus["RV"]).astype(float), image(hdus["CCF"]).astype(float)
+    low, high, n_pixels, sharpness, expected = (
+        np.array(table[name], float)
+        for name in ("WAVE_MIN", "WAVE_MAX", "NPIX", "SHARPNESS", "EXPECTED")
+    )
+    with np.errstate(all="ignore"):
+        lags = np.log1p(velocity / C_KMS)
+        step = float(lags[-1] - lags[0]) / (len(lags) - 1)
+        sound = (
+            values.shape == (len(table), len(lags))
+            and len(lags) >= _MIN_LAGS
+            and step > 0
+            and np.allclose(np.diff(lags), step, rtol=1e-6, atol=0)
+            and not np.any(np.abs(values) > 1.001)
+            and np.all(np.isfinite(n_pixels + sharpness + expected))
+            and np.all((n_pixels > 0) & (sharpness >= 0))
+        )
+    if not sound:
+        raise UnreadableError("its arrays do not fit together. Save it again with --save-ccf.")
+    words = {name: _unescaped(text(header, key)) for key, name in _TEXT_CARDS.items()}
+    return Correlations(
+        exposure=Exposure(
+            bjd_tdb=number(header, "BJD_TDB"), berv_kms=number(header, "BERV"), **words
+        ),
+        notes=tuple(Note(*map(_unescaped, row)) for row in hdus["NOTES"].data),
+        template_checksum=text(header, "TPLSUM"),
+        template_rv_kms=number(header, "TPLRV") or 0.0,
+        rows=Rows(np.array(table["ORDER"], np.intp), low, high),
+        functions=Functions(float(lags[0]), step, values, expected),
+        n_pixels=n_pixels,
+        sharpness=sharpness * C_KMS**2,
+        rejected=np.array(table["REJECTED"], bool),
+    )
+
+
+def _escaped(value: str) -> str:
+    return value.encode("unicode_escape").decode("ascii")
+
+
+def _unescaped(value: str) -> str:
+    return value.encode("ascii").decode("unicode_escape")

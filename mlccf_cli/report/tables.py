@@ -1,0 +1,119 @@
+"""Records as the bytes of a table file."""
+
+import csv
+import io
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mlccf_cli import __version__
+from mlccf_cli.report.columns import Column
+
+KIND = "RESULT"
+FORMAT_VERSION = 1
+_EXTENSIONS = {
+    ".ecsv": "ecsv",
+    ".fits": "fits",
+    ".fit": "fits",
+    ".fts": "fits",
+    ".json": "json",
+    ".rdb": "rdb",
+}
+
+Columns = Sequence[Column]
+Records = Sequence[object]
+Meta = Mapping[str, str]
+
+
+def format_of(path: Path) -> str:
+    return _EXTENSIONS.get(path.suffix.lower(), "csv")
+
+
+def visible(value: str) -> str:
+    """Text with escapes in place of control codes, so that a header cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in value)
+
+
+def csv_header(columns: Columns) -> bytes:
+    return _csv_line(column.name for column in columns)
+
+
+def csv_row(columns: Columns, record: object) -> bytes:
+    def cell(column: Column) -> str:
+        text = visible(column.text(record))
+        # A spreadsheet would run such text as a formula.
+        return "'" + text if column.kind is str and text.startswith(tuple("=+-@")) else text
+
+    return _csv_line(map(cell, columns))
+
+
+def _csv_line(cells: Iterable[str]) -> bytes:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(cells)
+    return line.getvalue().encode()
+
+
+def _csv(columns: Columns, records: Records, meta: Meta) -> bytes:
+    return csv_header(columns) + b"".join(csv_row(columns, record) for record in records)
+
+
+def _rdb(columns: Columns, records: Records, meta: Meta) -> bytes:
+    lines = [
+        [column.name for column in columns],
+        ["S" if column.kind is str else "N" for column in columns],
+        *([visible(column.text(record)) for column in columns] for record in records),
+    ]
+    return "".join("\t".join(line) + "\n" for line in lines).encode()
+
+
+def _json(columns: Columns, records: Records, meta: Meta) -> bytes:
+    rows = [{column.name: column.value(record) for column in columns} for record in records]
+    return (json.dumps(rows, indent=1, allow_nan=False) + "\n").encode()
+
+
+def _astropy_table(columns: Columns, records: Records, clean: Callable[[str], str]) -> Any:
+    from astropy.table import Column as Plain
+    from astropy.table import MaskedColumn, Table
+
+    table = Table()
+    for column in columns:
+        values = [column.value(record) for record in records]
+        if column.kind is float:
+            filled = [float("nan") if value is None else value for value in values]
+            mask = [value is None for value in values]
+            table[column.name] = MaskedColumn(filled, mask=mask, dtype=float, unit=column.unit)
+        else:
+            cells = [clean(value) if isinstance(value, str) else value for value in values]
+            table[column.name] = Plain(cells, dtype=column.kind)
+    return table
+
+
+def _ecsv(columns: Columns, records: Records, meta: Meta) -> bytes:
+    table, content = _astropy_table(columns, records, visible), io.StringIO()
+    table.meta = {"format_version": FORMAT_VERSION, "version": __version__}
+    table.meta.update({key: visible(value) for key, value in meta.items()})
+    table.write(content, format="ascii.ecsv")
+    return content.getvalue().encode()
+
+
+def _fits(columns: Columns, records: Records, meta: Meta) -> bytes:
+    from astropy.io import fits
+
+    from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD, printable
+
+    primary = fits.PrimaryHDU()
+    hdu = fits.table_to_hdu(_astropy_table(columns, records, printable))
+    hdu.name = "RESULTS"
+    for header in (primary.header, hdu.header):
+        header[KIND_CARD] = KIND
+        header[VERSION_CARD] = (FORMAT_VERSION, "format version")
+    hdu.header["VERSION"] = (__version__, "of mlccf")
+    keywords = {"options": "OPTIONS", "template_checksum": "TPLSUM"}
+    hdu.header.update({keywords[key]: printable(value) for key, value in meta.items()})
+    content = io.BytesIO()
+    fits.HDUList([primary, hdu]).writeto(content)
+    return content.getvalue()
+
+
+WRITERS = {"csv": _csv, "ecsv": _ecsv, "fits": _fits, "json": _json, "rdb": _rdb}
