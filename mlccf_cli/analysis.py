@@ -49,6 +49,7 @@ class Analysis:
         else:
             local = self.start.local
         fine = pixels.template.lines
+        fine = replace(fine, coefficients=fine.coefficients.astype(float))
         every = max(1, math.floor(pixels.template.scale / SAVED_POINTS_PER_WIDTH / fine.step))
         exact = pixels.functions(fine, (lags[0], lags[-1]), every)
         return replace(exact, expected=self.functions.expected), local

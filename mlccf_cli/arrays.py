@@ -1,4 +1,8 @@
-"""Array types, and the two row-wise operations that the engine uses everywhere."""
+"""Array types, and the row-wise operations that the engine uses everywhere.
+
+Wavelengths and all sums are double precision. Fluxes and weights of single pixels are single
+precision, in units that keep them near 1: that is twice as fast, and finer than any detector.
+"""
 
 from typing import Any
 
@@ -9,15 +13,23 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
+Single = np.float32
+
 
 def row_dot(a: Floats, b: Floats) -> Floats:
     """Sum of products along the last axis, with no temporary array."""
-    result: Floats = np.vecdot(a, b)
+    result: Floats = np.vecdot(a, b).astype(float)
     return result
+
+
+def column(values: Floats, like: Floats) -> Floats:
+    """One value a row, shaped to broadcast against ``like`` without changing its precision."""
+    return values.astype(like.dtype)[..., None]
 
 
 def ratio(top: Floats | float, bottom: Floats | Ints, fill: float = 0.0) -> Floats:
     """``top / bottom`` where ``bottom`` is positive, and ``fill`` elsewhere."""
-    result = np.full(np.broadcast_shapes(np.shape(top), bottom.shape), fill)
-    np.divide(top, bottom, out=result, where=bottom > 0)
-    return result
+    positive = bottom > 0
+    if positive.all():
+        return np.true_divide(top, bottom)
+    return np.where(positive, top / np.where(positive, bottom, 1), fill)

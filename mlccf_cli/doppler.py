@@ -17,4 +17,4 @@ def to_kms(lag: float) -> float:
 
 
 def error_to_kms(lag: float, lag_error: float) -> float:
-    return C_KMS * math.exp(lag) * lag_error
+    return C_KMS * math.exp(lag) * float(lag_error)

@@ -1,7 +1,7 @@
 """One exposure's pixels against one template: the search, then the fit on the file's own pixels."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from mlccf_cli.arrays import Bools, Floats, Ints, ratio, row_dot
 from mlccf_cli.core.correlation import correlate
 from mlccf_cli.core.functions import Functions, Local, local_correlation
 from mlccf_cli.core.grid import Grid, LogTemplate, Shifted
-from mlccf_cli.core.peak import lag_error, step_to_peak
+from mlccf_cli.core.peak import TRUSTED_STEP, lag_error, step_to_peak
 from mlccf_cli.core.schemes import ML
 from mlccf_cli.prepare import noise
-from mlccf_cli.prepare.continuum import Fit, Normalised, counts_of, refit, roughness_of
+from mlccf_cli.prepare.continuum import Fit, Normalised, refit
 from mlccf_cli.prepare.outliers import spikes
 from mlccf_cli.prepare.pieces import MIN_PIXELS
 
@@ -31,7 +31,7 @@ class Pixels:
     @property
     def counts(self) -> Ints:
         """The pixels that each row has in use."""
-        return np.concatenate([np.count_nonzero(data.weight, axis=1) for data in self.blocks])
+        return np.concatenate([data.count for data in self.blocks])
 
     def functions(self, grid: Grid, window: tuple[float, float], every: int = 1) -> Functions:
         """The correlation functions over a window, at multiples of ``every`` grid steps."""
@@ -44,12 +44,14 @@ class Pixels:
 
     def evaluate(self, lags: Floats) -> Local:
         """The exact functions, row i at ``lags[i]``."""
-        parts, start = [], 0
+        result, start = np.zeros((len(fields(Local)), len(lags))), 0
         for data in self.blocks:
-            own = lags[start : start + len(data.flux), None]
-            parts.append(_local(data, self.template.shifted(data.block.log_wave, own)))
-            start += len(own)
-        return self.corrected(Local.join(parts))
+            wanted = np.flatnonzero(np.isfinite(lags[start : start + len(data.flux)]))
+            if len(wanted):
+                g = self.template.shifted(data.block.log_wave[wanted], lags[start + wanted, None])
+                result[:, start + wanted] = list(vars(_local(data, g, wanted)).values())
+            start += len(data.flux)
+        return self.corrected(Local(*result))
 
     def corrected(self, local: Local) -> Local:
         """Allow for correlated noise, and for what the continuum takes of the information."""
@@ -78,12 +80,16 @@ def refine(pixels: Pixels, lag: float, rows: Bools, width: float) -> tuple[Pixel
     """
     blocks, template = pixels.blocks, pixels.template
     keep = [~data.suspect for data in blocks]
+    shapes: list[Shifted] = []
+    shape_lag = np.inf
     for done in range(MAX_PASSES):
+        if abs(lag - shape_lag) > TRUSTED_STEP * width:
+            shapes, shape_lag = [template.shifted(b.block.log_wave, lag) for b in blocks], lag
         fits, parts = [], []
-        for data, kept in zip(blocks, keep, strict=True):
-            shifted = template.shifted(data.block.log_wave, lag)
-            fits.append(refit(data, shifted, kept))
-            parts.append(_local(fits[-1].data, shifted))
+        for data, shape, kept in zip(blocks, shapes, keep, strict=True):
+            shape = shape if lag == shape_lag else shape.moved(float(lag - shape_lag))
+            fits.append(refit(data, shape, kept))
+            parts.append(_local(fits[-1].data, shape))
         blocks, local = [fit.data for fit in fits], Local.join(parts)
         absorbed = np.concatenate([fit.absorbed for fit in fits])
         chosen = local.select(rows)
@@ -110,8 +116,8 @@ def _reweigh(fits: list[Fit]) -> tuple[list[Normalised], list[Bools]]:
         fitted = data.weight > 0
         pulls = residual * np.sqrt(data.inverse_variance)
         keep.append(~spikes(pulls, fitted | data.suspect, data.suspect))
-        counts.append(counts_of(data.block, data.continuum, fit.model))
-        rough.append(roughness_of(data.block, residual, counts[-1], fitted & keep[-1]))
+        counts.append(noise.counts_of(data.block, data.continuum, fit.model))
+        rough.append(noise.roughness(data.block, residual, counts[-1], fitted & keep[-1]))
     floor = noise.fit_floor(rough)
     blocks = []
     for fit, its_counts, its_rough in zip(fits, counts, rough, strict=True):
@@ -120,9 +126,9 @@ def _reweigh(fits: list[Fit]) -> tuple[list[Normalised], list[Bools]]:
     return blocks, keep
 
 
-def _local(data: Normalised, g: Shifted) -> Local:
-    n_pixels = data.n_pixels
-    local = local_correlation(data.flux, data.weight, g.lines, g.slope, g.curvature, n_pixels)
+def _local(data: Normalised, g: Shifted, rows: Ints | slice = slice(None)) -> Local:
+    flux, weight, n_pixels = data.flux[rows], data.weight[rows], data.n_pixels[rows]
+    local = local_correlation(flux, weight, g.lines, g.slope, g.curvature, n_pixels)
     # Zero sharpness marks a row that takes no part: here, a sliver of overlap.
     return replace(local, sharpness=local.sharpness * (n_pixels >= MIN_PIXELS / 2))
 
@@ -131,7 +137,7 @@ def _expected_peak(data: Normalised, grid: Grid) -> Floats:
     """rms(g) / rms(f), at most 1. It must not depend on where the peak is."""
     total = row_dot(data.weight * data.flux, data.flux)
     index, _ = grid.locate(data.block.log_wave[:, ::4])
-    g = grid.coefficients.take(index, mode="clip").astype(float)
+    g = grid.coefficients.take(index, mode="clip")
     share = ratio(4 * row_dot(data.weight[:, ::4] * g, g), total)
     if data.pedestal.any():
         # With no continuum, depth has no unit. Lines show as likeness of neighbouring pixels.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from mlccf_cli.arrays import Floats, Ints, ratio, row_dot
+from mlccf_cli.arrays import Floats, Ints, column, ratio, row_dot
 from mlccf_cli.core.grid import Grid
 
 MIN_OVERLAP = 0.02
@@ -34,10 +34,10 @@ def correlate(
     taps = template.taps(fraction)
 
     def spectrum_of(shares: list[Floats], partner: Floats) -> Floats:
-        rebinned = _rebin(index, shares, size).astype(g.dtype, copy=False)
-        product: Floats = fft.rfft(rebinned).conj() * fft.rfft(partner)
+        product: Floats = fft.rfft(_rebin(index, shares, size)).conj() * fft.rfft(partner)
         return product
 
+    weight = weight.astype(g.dtype, copy=False)
     signal = weight * flux
     cross = spectrum_of([signal * tap for tap in taps], g[:, :size])
     weighted_taps = [weight * tap for tap in taps]
@@ -54,16 +54,18 @@ def correlate(
     )
 
     # Single-precision rounding leaves a trace of power where there is no overlap at all.
-    rounding = 1e-5 * weight.sum(axis=1) * np.mean(g * g, axis=1)
+    rounding = 1e-5 * weight.sum(axis=1) * row_dot(g, g) / size
     enough = power > np.maximum(MIN_OVERLAP * power.max(axis=1), rounding)[:, None]
-    norm = np.sqrt(np.where(enough, power, 0) * row_dot(signal, flux)[:, None])
+    norm = np.sqrt(
+        np.where(enough, power, 0) * column(row_dot(signal, flux.astype(g.dtype, copy=False)), g)
+    )
     return ratio(cross, norm, fill=np.nan)
 
 
 def _rebin(index: Ints, shares: list[Floats], size: int) -> Floats:
     """Add share k of each pixel to the bin k places past its index."""
     total = len(index) * size
-    bins = np.zeros(total + len(shares))
-    for offset, share in enumerate(shares):
-        bins[offset : offset + total] += np.bincount(index.ravel(), share.ravel(), total)
-    return bins[:total].reshape(-1, size)
+    bins = np.bincount(index.ravel(), shares[0].ravel(), total)
+    for offset, share in enumerate(shares[1:], start=1):
+        bins[offset:] += np.bincount(index.ravel(), share.ravel(), total - offset)
+    return bins.astype(shares[0].dtype, copy=False).reshape(-1, size)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mlccf_cli.arrays import Bools, Floats, Ints, ratio, row_dot
+from mlccf_cli.arrays import Bools, Floats, Ints, column, ratio, row_dot
 
 # Eight-point polynomial interpolation. A cubic would move a peak by centimetres a second.
 _NODES = np.arange(-3, 5)
@@ -32,6 +32,12 @@ class Local:
     def select(self, rows: Bools) -> Self:
         return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))
 
+    def patched(self, rows: Bools, other: Self) -> Self:
+        """These values, with those of ``other`` in the given rows."""
+        return type(self)(
+            *(np.where(rows, getattr(other, f.name), getattr(self, f.name)) for f in fields(self))
+        )
+
     def moved(self, step: Floats | float) -> Self:
         """The same parabolas, a small step further on."""
         slope = self.slope + self.curvature * step
@@ -45,13 +51,24 @@ def local_correlation(
 
     ``g``, ``g1`` and ``g2`` are the shifted template and its derivatives at the pixels of ``flux``.
     """
-    signal, weighted = weight * flux, weight * g
+    weighted = weight * g
     power = row_dot(weighted, g)
-    norm = np.sqrt(row_dot(signal, flux) * power)
-    p0, p1, p2 = (ratio(row_dot(signal, x), norm) for x in (g, g1, g2))
-    q1 = ratio(row_dot(weighted, g1), power)
-    q2 = ratio(row_dot(weighted, g2), power)
-    steepness = ratio(row_dot(weight * g1, g1), power)
+    # Writing f = a g + r leaves only small sums to be rounded, so 1 - C^2 survives near C = 1.
+    a = column(ratio(row_dot(weighted, flux), power), g)
+    rest = flux - a * g
+    weighted_rest = weight * rest
+    inverse = ratio(1.0, power)
+    q1, q2, steepness, r0, r1, r2, rr = inverse * np.array(
+        [
+            row_dot(weighted, g1),
+            row_dot(weighted, g2),
+            row_dot(weight * g1, g1),
+            *(row_dot(weighted_rest, x) for x in (g, g1, g2, rest)),
+        ]
+    )
+    a = a[:, 0].astype(float)
+    scale = ratio(1.0, np.sqrt(np.abs(a * a + 2 * a * r0 + rr)))
+    p0, p1, p2 = scale * (a + r0), scale * (a * q1 + r1), scale * (a * q2 + r2)
     return Local(
         value=p0,
         slope=p1 - p0 * q1,
@@ -83,7 +100,7 @@ class Functions:
 
     def derivatives(self, lags: Floats) -> tuple[Floats, Floats, Floats]:
         """C, C' and C'' of row i at ``lags[i]``; zero where the row has no values."""
-        columns, u = self._stencil(lags)
+        columns, u = self._stencil(np.nan_to_num(lags))
         samples = np.take_along_axis(self.values, columns, axis=1)
         polynomial = np.nan_to_num(samples @ _TO_POLYNOMIAL.T).T
         value, slope, curvature = (

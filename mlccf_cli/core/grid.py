@@ -18,12 +18,13 @@ class Grid:
     degree: int
     """1 (the coefficients are samples, joined by straight lines) or 3."""
 
-    def locate(self, log_wave: Floats) -> tuple[Ints, Floats]:
-        """The grid point at or below each position, and the fraction of a step past it."""
-        position = (log_wave - self.start) * (1 / self.step)
+    def locate(self, log_wave: Floats, lag: Floats | float = 0.0) -> tuple[Ints, Floats]:
+        """The grid point at or below each x - s, and the fraction of a step past it."""
+        position = log_wave - (self.start + lag)
+        position *= 1 / self.step
         below = np.floor(position)
         position -= below
-        return below.astype(np.intp), position
+        return below.astype(np.intp), position.astype(self.coefficients.dtype, copy=False)
 
     def taps(self, fraction: Floats) -> list[Floats]:
         """Weights of consecutive coefficients; the first is ``degree // 2`` below the point."""
@@ -49,6 +50,12 @@ class Shifted:
     baseline: Floats
     covered: Bools
 
+    def moved(self, step: float) -> "Shifted":
+        """The same a small step further on, by Taylor's series."""
+        change = self.curvature * step
+        lines = self.lines + step * (self.slope + 0.5 * change)
+        return Shifted(lines, self.slope + change, self.curvature, self.baseline, self.covered)
+
 
 @dataclass(frozen=True)
 class LogTemplate:
@@ -66,20 +73,22 @@ class LogTemplate:
 
     def shifted(self, log_wave: Floats, lag: Floats | float) -> Shifted:
         """g(x - s) with its first two derivatives by s."""
-        index, u = self.lines.locate(log_wave - lag)
-        c0, c1, c2, c3 = (
-            self.lines.coefficients.take(index + k, mode="clip") for k in range(-1, 3)
-        )
-        # The cubic between two grid points is p0 + p1 u + p2 u^2 / 2 + p3 u^3 / 6.
-        p2 = c0 + c2 - 2 * c1
-        p1 = 0.5 * (c2 - c0)
-        p3u = (c3 - c2 - c2 + c1 - p2) * u
+        index, u = self.lines.locate(log_wave, lag)
+        index -= 1
+        # Both ends of the tables are empty for many points, so clipping lands on zeros.
+        np.clip(index, 0, len(self.covered) - 4, out=index)
+        c0, c1, c2, c3 = (self.lines.coefficients[k:].take(index, mode="wrap") for k in range(4))
+        # Between two grid points the cubic is c1 + p2 / 6 + p1 u + p2 u^2 / 2 + p3 u^3 / 6.
+        rise, next_rise = c1 - c0, c2 - c1
+        p2 = next_rise - rise
+        p1 = 0.5 * (next_rise + rise)
+        p3u = (c3 - c2 - next_rise - p2) * u
         lines = c1 + p2 * (1 / 6) + u * (p1 + u * (0.5 * p2 + p3u * (1 / 6)))
         slope = (p1 + u * (p2 + 0.5 * p3u)) * (-1 / self.lines.step)
         curvature = (p2 + p3u) * self.lines.step**-2
-        below = self.baseline.take(index, mode="clip")
-        baseline = below + u * (self.baseline.take(index + 1, mode="clip") - below)
-        return Shifted(lines, slope, curvature, baseline, self.covered.take(index, mode="clip"))
+        below, above = (self.baseline[k:].take(index, mode="wrap") for k in (1, 2))
+        covered = self.covered[1:].take(index, mode="wrap")
+        return Shifted(lines, slope, curvature, below + u * (above - below), covered)
 
     def coarse(self, every: int) -> Grid:
         """The lines at every n-th grid point, averaged so that finer structure does not alias."""

@@ -12,6 +12,8 @@ from mlccf_cli.core.schemes import unexplained
 
 MIN_ORDER_SNR = 4.0
 """Below this C sqrt(N / (1 - C^2)), noise reshapes an order's peak and its error means little."""
+PARABOLA_REACH = 0.04
+"""In peak widths: an order this near the common lag is within 0.3 m/s of its parabola."""
 STRAY_SIGNIFICANCE = 6.0
 STRAY_EXCESS = 1.25
 OUTLIER_SIGMAS = 6.0
@@ -55,19 +57,23 @@ def own_peaks(
     evaluate: Evaluate, functions: Functions, lag: float, local: Local, stray: Bools, width: float
 ) -> OwnPeaks:
     """The summit that each order reaches uphill from the common lag; a stray's highest."""
-    values = np.nan_to_num(functions.values)
-    columns = np.where(stray, values.argmax(axis=1), _uphill(values, functions.column(lag)))
-    starts = functions.start + functions.step * np.array(
-        [vertex(row, column) for row, column in zip(values, columns.tolist(), strict=True)]
-    )
-    nearby = ratio(local.slope, -local.curvature, fill=np.inf)
-    starts = np.where(~stray & (np.abs(nearby) < 0.2 * width), lag + nearby, starts)
-
-    there = evaluate(starts)
-    steps = ratio(there.slope, -there.curvature, fill=np.inf)
     # Judged at the common lag, where noise has had no say in the choice of the place.
     snr = local.value * np.sqrt(local.n_pixels / unexplained(local.value))
-    measured = (stray | (snr >= MIN_ORDER_SNR)) & (np.abs(steps) < MAX_STEP * width)
+    measured = stray | (snr >= MIN_ORDER_SNR)
+    nearby = ratio(local.slope, -local.curvature, fill=np.inf)
+    far = measured & (stray | (np.abs(nearby) > PARABOLA_REACH * width))
+    starts, there = np.full(len(far), lag), local
+    if far.any():
+        values = np.nan_to_num(functions.values[far])
+        columns = np.where(
+            stray[far], values.argmax(axis=1), _uphill(values, functions.column(lag))
+        )
+        tops = [vertex(row, column) for row, column in zip(values, columns.tolist(), strict=True)]
+        starts[far] = functions.start + functions.step * np.array(tops)
+        starts = np.where(far & ~stray & (np.abs(nearby) < 0.2 * width), lag + nearby, starts)
+        there = local.patched(far, evaluate(np.where(far, starts, np.nan)))
+    steps = ratio(there.slope, -there.curvature, fill=np.inf)
+    measured &= np.abs(steps) < MAX_STEP * width
     top = there.moved(np.where(measured, steps, 0))
     errors = ratio(np.sqrt(np.abs(slope_variance(top))), -top.curvature)
     measured &= errors > 0
@@ -75,7 +81,7 @@ def own_peaks(
 
 
 def outliers(peaks: OwnPeaks, rows: Bools, width: float) -> Bools:
-    """Among ``rows``, the orders far from the median, by both their error and the others' spread."""
+    """The ``rows`` far from the median, by both their own error and the others' spread."""
     rows = rows & peaks.measured
     result = np.zeros(len(rows), bool)
     if rows.sum() >= 3:

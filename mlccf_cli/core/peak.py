@@ -10,7 +10,7 @@ from mlccf_cli.core.functions import Local
 from mlccf_cli.core.schemes import Scheme, unexplained
 
 Evaluate = Callable[[Floats], Local]
-"""The orders' functions, row i at the i-th lag given."""
+"""The orders' functions, row i at the i-th lag given. A NaN lag marks a row as not wanted."""
 
 TRUSTED_STEP = 0.01
 """Within this share of the peak's width, a parabola is C to a few centimetres a second."""

@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from mlccf_cli.arrays import Bools, Floats
+from mlccf_cli.arrays import Bools, Floats, Single
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.prepare.pieces import MIN_PIXELS, Piece
 
@@ -19,7 +19,7 @@ MIN_SEGMENTS = 6
 MAX_ROW = 12_288
 LONG_ORDER_ROW = 6_144
 """A merged spectrum is worked in rows about this long, each with its own noise and line depth."""
-BLOCK_PIXELS = 40_000
+BLOCK_PIXELS = 80_000
 """About as much as stays in the processor's cache."""
 
 
@@ -29,9 +29,11 @@ class Block:
 
     log_wave: Floats
     flux: Floats
+    unit: Floats
+    """For each row, the file's flux where this one is 1."""
     good: Bools
     variance: Floats | None
-    """From the file's errors."""
+    """From the file's errors, up to a factor for each row."""
     blaze: Floats | None
     n_segments: int
 
@@ -44,7 +46,10 @@ class Block:
 def rows_of(pieces: Iterable[Piece]) -> Iterator[Piece]:
     for piece in pieces:
         length = len(piece.flux)
-        count = 1 if length <= MAX_ROW else round(length / LONG_ORDER_ROW)
+        if length <= MAX_ROW:
+            yield piece
+            continue
+        count = round(length / LONG_ORDER_ROW)
         for start, stop in pairwise(np.linspace(0, length, count + 1).astype(int)):
             if np.count_nonzero(piece.good[start:stop]) >= MIN_PIXELS:
                 yield piece[start:stop]
@@ -74,21 +79,28 @@ def stack(rows: Sequence[Piece]) -> tuple[list[Piece], list[Block]]:
 
 def to_block(rows: Sequence[Piece], n_segments: int, segment: int) -> Block:
     shape = len(rows), n_segments * segment
-    log_wave, flux, good = np.empty(shape), np.zeros(shape), np.zeros(shape, bool)
-    variance = None if rows[0].error is None else np.zeros(shape)
-    blaze = None if rows[0].blaze is None else np.ones(shape)
+    log_wave, flux, good = np.empty(shape), np.zeros(shape, Single), np.zeros(shape, bool)
+    variance = None if rows[0].error is None else np.zeros(shape, Single)
+    blaze = None if rows[0].blaze is None else np.ones(shape, Single)
+    unit = np.array([float(np.abs(row.flux).max()) or 1.0 for row in rows])
     for i, row in enumerate(rows):
         length = len(row.flux)
         log_wave[i, :length], log_wave[i, length:] = row.log_wave, row.log_wave[-1]
-        flux[i, :length], good[i, :length] = row.flux, row.good
+        flux[i, :length], good[i, :length] = row.flux * (1 / unit[i]), row.good
         if variance is not None and row.error is not None:
-            variance[i, :length] = np.minimum(row.error, 1e100) ** 2
+            relative = row.error / np.median(row.error[row.good][::16])
+            variance[i, :length] = np.clip(relative, 1e-4, 1e6) ** 2
         if blaze is not None and row.blaze is not None:
-            blaze[i, :length] = np.where(row.good, row.blaze / row.blaze.max(), 1)
+            blaze[i, :length] = np.where(row.good, np.maximum(row.blaze / row.blaze.max(), 1e-4), 1)
     if blaze is not None:
         flux /= blaze
         variance = None if variance is None else variance / blaze**2
-    return Block(log_wave, flux, good, variance, blaze, n_segments)
+    return Block(log_wave, flux, unit, good, variance, blaze, n_segments)
+
+
+def cell_sums(values: Floats) -> Floats:
+    sums = values.reshape(-1, CELL) @ np.ones(CELL, values.dtype)
+    return sums.reshape(len(values), -1).astype(float)
 
 
 def cells(values: Floats) -> Floats:
@@ -98,7 +110,7 @@ def cells(values: Floats) -> Floats:
 
 def cell_quantiles(values: Floats, good: Bools, *shares: float) -> list[Floats]:
     """Quantiles of each cell's good pixels; NaN for an empty cell."""
-    ordered = np.sort(cells(np.where(good, values, np.nan)), axis=-1)
-    last = np.maximum(good.reshape(ordered.shape).sum(axis=-1, keepdims=True) - 1, 0)
-    ranks = (last * np.array(shares) + 0.5).astype(np.intp)
-    return list(np.moveaxis(np.take_along_axis(ordered, ranks, axis=-1), -1, 0))
+    ordered = np.sort(cells(values if good.all() else np.where(good, values, np.nan)), axis=-1)
+    last = np.maximum(cell_sums(good.astype(Single)) - 1, 0)
+    starts = CELL * np.arange(last.size).reshape(last.shape)
+    return [ordered.take(starts + (last * share + 0.5).astype(np.intp)) for share in shares]

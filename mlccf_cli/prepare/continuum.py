@@ -1,18 +1,21 @@
 """Continuum and blaze, without a blaze file: a first guess, then a fit against the template."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from mlccf_cli.arrays import Bools, Floats, ratio, row_dot
+from mlccf_cli.arrays import Bools, Floats, Ints, column, ratio, row_dot
 from mlccf_cli.core.grid import Shifted
 from mlccf_cli.prepare import noise
 from mlccf_cli.prepare.blocks import Block
 from mlccf_cli.prepare.outliers import clip_to_envelope
-from mlccf_cli.prepare.spline import SplineFit, smooth
+from mlccf_cli.prepare.spline import SplineFit
 
 MIN_CONTINUUM = 1e-3
 """Where the continuum falls below this share of the row's mean, there is no light to use."""
+MIN_VARIATION = 1e-4
+"""A row that varies less is constant but for rounding, and would be scaled up to look like data."""
 
 
 @dataclass(frozen=True)
@@ -23,17 +26,22 @@ class Normalised:
     flux: Floats
     weight: Floats
     continuum: Floats
+    coefficients: Floats
+    """Of the continuum's spline."""
     inverse_variance: Floats
-    """Of ``block.flux``."""
+    """Of ``block.flux``; zero at a bad pixel."""
     suspect: Bools
     """Outside the envelope: a cosmic ray, unless the template proves to have it too."""
     pedestal: Bools
     """Rows that came with no continuum, and were given a constant one."""
 
+    @cached_property
+    def count(self) -> Ints:
+        return np.array([np.count_nonzero(row) for row in self.weight > 0])
+
     @property
     def n_pixels(self) -> Floats:
-        count = np.count_nonzero(self.weight, axis=1) - self.block.n_parameters
-        return np.maximum(count, 1.0)
+        return np.maximum(self.count - self.block.n_parameters, 1).astype(float)
 
 
 @dataclass(frozen=True)
@@ -48,47 +56,44 @@ class Fit:
     """For each row, the share of the velocity information that the continuum could mimic."""
 
 
-def lift(flux: Floats, good: Bools) -> Floats:
-    """What to add to each row so that it can be divided by its level; mostly zero."""
-    count = good.sum(axis=1)
-    mean = ratio(flux.sum(axis=1), count)
-    rms = np.sqrt(ratio(row_dot(flux, flux), count))
-    return np.where(mean < 0.1 * rms, 6 * rms, 0)[:, None]
+def levelled(block: Block) -> tuple[Block, Floats, Bools]:
+    """The block with a mean flux of 1 in each row, that flux clipped, and the rows with a pedestal.
 
-
-def counts_of(block: Block, continuum: Floats, model: Floats | None = None) -> Floats:
-    """The light that the detector saw, kept positive for the noise model."""
-    counts = continuum if block.blaze is None else continuum * block.blaze
-    typical = ratio(row_dot(counts, block.good.astype(float)), block.good.sum(axis=1))
-    counts = np.maximum(counts, 0.02 * np.where(typical > 0, typical, 1)[:, None])
-    return counts if model is None else counts * np.maximum(model, noise.MIN_DEPTH)
-
-
-def roughness_of(block: Block, residual: Floats, counts: Floats, good: Bools) -> noise.Roughness:
-    return noise.roughness(
-        residual if block.blaze is None else residual * block.blaze, counts, good
+    A row whose mean is near zero or negative has no continuum to divide by, so one is added.
+    """
+    clipped = clip_to_envelope(block.flux, block.good)
+    ones = block.good.astype(clipped.dtype)
+    count = row_dot(ones, ones)
+    mean, rms = (
+        ratio(row_dot(clipped, ones), count),
+        np.sqrt(ratio(row_dot(clipped, clipped), count)),
     )
+    pedestal, flux = np.where(mean < 0.1 * rms, 6 * rms, 0), block.flux
+    if pedestal.any():
+        flux, clipped = (x + column(pedestal, x) * ones for x in (flux, clipped))
+    level = np.where(mean + pedestal > 0, mean + pedestal, 1)
+    scale = column(1 / level, flux)
+    return replace(block, flux=flux * scale, unit=block.unit * level), clipped * scale, pedestal > 0
 
 
 def normalise(block: Block) -> Normalised:
     """Divide by a spline through the flux, lines and all. This serves to find the peak."""
-    clipped = clip_to_envelope(block.flux, block.good)
-    suspect = clipped != block.flux
-    pedestal = lift(clipped, block.good)
-    if pedestal.any():
-        clipped += pedestal * block.good
-        block = replace(block, flux=block.flux + pedestal * block.good)
-    continuum = smooth(clipped, block.good.astype(float), block.n_segments)
-    counts = counts_of(block, continuum)
-    rough = roughness_of(block, clipped, counts, block.good & ~suspect)
-    inverse_variance = noise.inverse_variance(block, rough, counts, 0.0)
-    continuum, lit = _lit(continuum, block.good)
-    flux = clipped / continuum - 1
-    # A row that is constant but for rounding would otherwise be scaled up to look like data.
-    lit &= (np.max(np.abs(flux), axis=1, where=lit, initial=0) > 1e-7)[:, None]
-    weight = inverse_variance * continuum**2 * lit
+    block, clipped, pedestal = levelled(block)
+    suspect, ones = clipped != block.flux, block.good.astype(clipped.dtype)
+    spline = SplineFit(ones, block.n_segments)
+    coefficients = 1 + spline.solve(spline.moments(clipped - ones))
+    continuum = spline.curve(coefficients)
+    lit = block.good & (continuum > MIN_CONTINUUM)
+    continuum = np.maximum(continuum, MIN_CONTINUUM)
+    flux = (clipped / continuum - 1) * lit
+    lit[row_dot(flux, flux) < MIN_VARIATION**2] = False
+
+    counts = noise.counts_of(block, continuum)
+    rough = noise.roughness(block, clipped, counts, block.good & ~suspect)
+    inverse_variance = noise.inverse_variance(block, rough, counts, 0.0) * lit
+    weight = inverse_variance * continuum * continuum
     return Normalised(
-        block, flux, weight, continuum, inverse_variance * lit, suspect, pedestal[:, 0] > 0
+        block, flux, weight, continuum, coefficients, inverse_variance, suspect, pedestal
     )
 
 
@@ -100,44 +105,42 @@ def refit(data: Normalised, template: Shifted, keep: Bools) -> Fit:
     """
     block, g = data.block, template.lines
     precision = data.inverse_variance * (keep & template.covered)
-    weight = precision * data.continuum**2
+    by_continuum = precision * data.continuum
+    weight = by_continuum * data.continuum
     weighted = weight * g
-    depth = np.maximum(ratio(row_dot(weighted, data.flux), row_dot(weighted, g)), 0)[:, None]
-    mean = ratio(row_dot(weight, template.baseline), weight.sum(axis=1))[:, None]
-    pattern = g + template.baseline - mean
+    depth = np.maximum(ratio(row_dot(weighted, data.flux), row_dot(weighted, g)), 0)
+    mean = ratio(row_dot(weight, template.baseline), row_dot(by_continuum, data.continuum))
+    pattern = g + template.baseline
+    pattern -= column(mean, g)
 
-    model = 1 + depth * pattern
+    model = 1 + column(depth, g) * pattern
     carrier = precision * model
     spline = SplineFit(carrier * model, block.n_segments)
-    by_flux = spline.solve(spline.moments(carrier * block.flux))
-    deeper = data.continuum * pattern
-    moments = spline.moments(carrier * deeper)
+    misfit = block.flux - data.continuum * model
+    by_misfit = spline.solve(spline.moments(carrier * misfit))
+    carrier *= data.continuum
+    moments = spline.moments(carrier * pattern)
     by_depth = spline.solve(moments)
-    weighted = precision * deeper
-    whole = row_dot(weighted, deeper)
+    whole = row_dot(weight * pattern, pattern)
     free = whole - row_dot(moments, by_depth)
-    change = ratio(
-        row_dot(weighted, block.flux) - row_dot(moments, by_flux), free * (free > 1e-6 * whole)
-    )
-    change = np.maximum(change[:, None], -depth)
-    depth = depth + change
+    pull = row_dot(by_continuum * pattern, misfit) - row_dot(moments, by_misfit)
+    change = np.maximum(ratio(pull, free * (free > 1e-4 * whole)), -depth)
 
-    shifting = data.continuum * template.slope
-    moments = spline.moments(carrier * shifting)
-    absorbed = ratio(
-        row_dot(moments, spline.solve(moments)), row_dot(precision * shifting, shifting)
-    )
+    moments = spline.moments(carrier * template.slope)
+    information = row_dot(weight * template.slope, template.slope)
+    absorbed = ratio(row_dot(moments, spline.solve(moments)), information)
 
-    continuum, lit = _lit(spline.curve(by_flux - change * by_depth), precision > 0)
-    model = 1 + depth * pattern
+    coefficients = data.coefficients + by_misfit - change[:, None] * by_depth
+    continuum = spline.curve(coefficients)
+    precision *= continuum > MIN_CONTINUUM
+    continuum = np.maximum(continuum, MIN_CONTINUUM)
+    model += column(change, g) * pattern
     residual = block.flux / continuum - model
-    weight = precision * continuum**2 * lit
-    data = replace(data, flux=depth * g + residual, weight=weight, continuum=continuum)
+    data = replace(
+        data,
+        flux=column(depth + change, g) * g + residual,
+        weight=precision * continuum * continuum,
+        continuum=continuum,
+        coefficients=coefficients,
+    )
     return Fit(data, model, residual, np.clip(absorbed, 0, 0.99))
-
-
-def _lit(continuum: Floats, good: Bools) -> tuple[Floats, Bools]:
-    """The continuum kept positive, and the good pixels at which it already was."""
-    typical = ratio(row_dot(continuum, good.astype(float)), good.sum(axis=1))
-    least = np.where(typical > 0, MIN_CONTINUUM * typical, 1)[:, None]
-    return np.maximum(continuum, least), good & (continuum > least) & (typical > 0)[:, None]

@@ -15,11 +15,14 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from mlccf_cli.arrays import Bools, Floats, ratio, row_dot
-from mlccf_cli.prepare.blocks import CELL, Block, cell_quantiles, cells
+from mlccf_cli.arrays import Bools, Floats, Single, column, ratio, row_dot
+from mlccf_cli.prepare.blocks import CELL, Block, cell_quantiles, cell_sums, cells
 
 MIN_DEPTH = 0.1
 """The darkest that a model's line core is believed to be, relative to the continuum."""
+MIN_COUNTS = 0.02
+"""The same for the continuum, relative to the mean of its row."""
+_FLOORS = np.geomspace(1e-3, 1e2, 41, dtype=Single)
 _LOG_VARIANCE_SCATTER = 3.9
 """n times the variance of log(mean square) over n second differences of white noise."""
 
@@ -32,55 +35,71 @@ class Roughness:
     variance: Floats
     counts: Floats
     """Mean model flux, with the blaze in."""
+    unit: Floats
+    """The file's flux for a count of 1."""
     trend: Floats
     """Covariance of relative variance with relative model flux, times the count."""
     leverage: Floats
     """Variance of relative model flux, times the count."""
 
 
-def roughness(residual: Floats, counts: Floats, good: Bools) -> Roughness:
-    usable, square = np.zeros(good.shape), np.zeros(good.shape)
+def counts_of(block: Block, continuum: Floats, model: Floats | None = None) -> Floats:
+    """The light that the detector saw, in the block's units, kept positive."""
+    counts = np.maximum(continuum if block.blaze is None else continuum * block.blaze, MIN_COUNTS)
+    return counts if model is None else counts * np.maximum(model, MIN_DEPTH)
+
+
+def roughness(block: Block, residual: Floats, counts: Floats, good: Bools) -> Roughness:
+    flat = (residual if block.blaze is None else residual * block.blaze).ravel()
+    usable, square = np.zeros_like(counts), np.zeros_like(counts)
     usable[:, 1:-1] = good[:, :-2] & good[:, 1:-1] & good[:, 2:]
-    square[:, 1:-1] = np.diff(residual, n=2, axis=1)
-    square *= square * usable
-    usable, square, counts = cells(usable), cells(square), cells(counts)
-    count, total = row_dot(usable, usable), row_dot(square, usable)
-    mean = ratio(row_dot(counts, usable), count)
+    steps = flat[1:] - flat[:-1]
+    square.ravel()[1:-1] = steps[1:] - steps[:-1]
+    square *= usable
+    square *= square
+    lit = counts * usable
+    count, total = cell_sums(usable), cell_sums(square)
+    count *= total > 0
+    mean = ratio(cell_sums(lit), count)
     return Roughness(
-        count=np.where(total > 0, count, 0),
+        count=count,
         variance=ratio(total / 6, count),
         counts=mean,
-        trend=count * (ratio(row_dot(square, counts), total * mean, fill=1.0) - 1),
-        leverage=np.where(total > 0, ratio(row_dot(counts * usable, counts), mean**2) - count, 0),
+        unit=np.broadcast_to(block.unit[:, None], mean.shape),
+        trend=count * (ratio(cell_sums(square * counts), total * mean, fill=1.0) - 1),
+        leverage=ratio(cell_sums(lit * counts), mean**2) - count,
     )
 
 
 def fit_floor(parts: Sequence[Roughness]) -> float:
-    """The floor that best explains how variance follows flux within the cells."""
-    counts, trend, leverage = (
+    """The floor, in the file's units, that best explains how variance follows flux in the cells."""
+    counts, unit, trend, leverage = (
         np.concatenate([getattr(part, name)[part.count > CELL / 2] for part in parts])
-        for name in ("counts", "trend", "leverage")
+        for name in ("counts", "unit", "trend", "leverage")
     )
     if not len(counts):
         return 0.0
-    floors = float(np.mean(counts)) * np.geomspace(1e-3, 1e2, 41)
-    photon_share = counts / (counts + floors[:, None])
-    return float(floors[np.argmin(photon_share**2 @ leverage - 2 * photon_share @ trend)])
+    typical = float(np.median(counts * unit))
+    counts = (counts * unit / typical).astype(Single)
+    photon_share = counts / (counts + _FLOORS[:, None])
+    misfit = photon_share**2 @ leverage.astype(Single) - 2 * photon_share @ trend.astype(Single)
+    return typical * float(_FLOORS[np.argmin(misfit)])
 
 
 def inverse_variance(block: Block, rough: Roughness, counts: Floats, floor: float) -> Floats:
-    """Weights for ``block.flux``. ``counts`` is the positive model flux with the blaze in."""
-    envelope = _envelope(rough, floor)
-    variance = (cells(counts + floor) * envelope[..., None]).reshape(counts.shape)
+    """Weights for ``block.flux``, up to a factor for each row."""
+    floors = np.minimum(floor / block.unit, 1e3)
+    envelope = _envelope(rough, floors[:, None])
+    variance = (counts + column(floors, counts)) * np.repeat(envelope.astype(Single), CELL, axis=1)
     if block.blaze is not None:
-        variance /= block.blaze**2
+        variance /= block.blaze * block.blaze
     if block.variance is not None:
         # A file's errors usually follow its noisy flux, which makes poor weights. They are heeded
         # where they know more: at pixels that they make far noisier than the model does.
         excess = block.variance / variance
         (usual,) = cell_quantiles(excess, block.good, 0.5)
-        excess /= np.nanmedian(usual, axis=1, keepdims=True) + np.finfo(float).tiny
-        variance *= np.where(excess > 2, excess, 1)
+        excess /= column(np.nanmedian(usual, axis=1), excess)
+        variance *= np.where(excess > 2, np.minimum(excess, 1e8), 1)
     return 1 / variance
 
 
@@ -90,7 +109,7 @@ def _polynomials(n_cells: int) -> Floats:
     return np.polynomial.legendre.legvander(np.linspace(-1, 1, n_cells), degree)[:, 1:]
 
 
-def _envelope(rough: Roughness, floor: float) -> Floats:
+def _envelope(rough: Roughness, floor: Floats) -> Floats:
     """Measured over modelled variance: a smooth curve, shrunk to flat unless it is significant."""
     weight = np.where(rough.counts > 0, rough.count, 0) / _LOG_VARIANCE_SCATTER
     total = weight.sum(axis=1, keepdims=True)
@@ -108,20 +127,21 @@ def _envelope(rough: Roughness, floor: float) -> Floats:
     evidence = np.sum(terms * moments, axis=1)
     trust = np.maximum(1 - ratio((n_terms + 8.0) ** 2, evidence**2, fill=1.0), 0)
     shape = np.clip((design @ terms)[..., 0] * (weight > 0), -5, 5)
-    envelope: Floats = np.exp(level + trust * shape)
+    envelope: Floats = np.exp(trust * shape)
     return envelope
 
 
 def cell_power(values: Floats) -> Floats:
     """The power spectrum within cells, summed over rows that are first scaled to equal power."""
-    scaled = values * ratio(1.0, np.sqrt(row_dot(values, values)))[:, None]
-    transform = fft.rfft((cells(scaled) * np.hanning(CELL)).astype(np.float32)).reshape(-1, 33)
-    power: Floats = np.sum(transform.real**2 + transform.imag**2, axis=0, dtype=float)
-    return power
+    windowed = cells(values) * np.hanning(CELL).astype(Single)
+    power = np.abs(fft.rfft(windowed)) ** 2
+    by_row = (np.ones(power.shape[1], Single) @ power).astype(float)
+    total: Floats = ratio(1.0, by_row.sum(axis=1)) @ by_row
+    return total
 
 
 def is_resampled(residual_power: Floats, n_pixels: float) -> bool:
-    """Interpolation drains the noise at the highest frequencies; a poor template adds none there."""
+    """Interpolation drains the highest frequencies, where a poor template adds nothing."""
     top, below = residual_power[26:32].mean(), residual_power[16:22].mean()
     return bool(top < below * min(0.8, 1 - 25 / np.sqrt(max(n_pixels, 1))))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlccf_cli.arrays import Bools, Floats
-from mlccf_cli.prepare.blocks import cell_quantiles, cells
+from mlccf_cli.prepare.blocks import CELL, cell_quantiles
 
 SIGMAS = 5.0
 _AROUND = np.array([-6, -5, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6])
@@ -17,11 +17,13 @@ def clip_to_envelope(flux: Floats, good: Bools) -> Floats:
     margin = (SIGMAS - 1) * cell_quantiles(steps, good, 0.5)[0] + 0.5 * (high - low)
     ceiling, floor = high + margin, np.minimum(low, 0) - margin
     # A wide spike lifts its own cell's quantile, but not its neighbours'.
-    padded = np.pad(ceiling, ((0, 0), (1, 1)), constant_values=np.nan)
-    beside = np.fmax(padded[:, :-2], padded[:, 2:])
+    beside = np.full_like(ceiling, np.nan)
+    beside[:, 1:] = ceiling[:, :-1]
+    beside[:, :-1] = np.fmax(beside[:, :-1], ceiling[:, 1:])
     ceiling = np.fmin(ceiling, beside + np.fmax(0.5 * np.abs(beside), 3 * (beside - low)))
-    clipped = np.fmax(np.fmin(cells(flux), ceiling[..., None]), floor[..., None])
-    return np.where(good, clipped.reshape(flux.shape), 0)
+    ceiling, floor = (np.repeat(np.nan_to_num(x), CELL, axis=1) for x in (ceiling, floor))
+    clipped: Floats = np.maximum(np.minimum(flux, ceiling), floor) * good
+    return clipped
 
 
 def spikes(pulls: Floats, good: Bools, suspect: Bools) -> Bools:
@@ -35,7 +37,7 @@ def spikes(pulls: Floats, good: Bools, suspect: Bools) -> Bools:
     ordered = np.sort(size[:, ::3], axis=1)
     middle = ordered.shape[1] - 1 - good[:, ::3].sum(axis=1) // 2
     sigma = 1.4826 * ordered[np.arange(len(size)), middle]
-    far = size > SIGMAS * sigma[:, None]
+    far: Bools = size > SIGMAS * sigma[:, None]
     rows, columns = np.divmod(np.flatnonzero(far), size.shape[1])
     around = size[rows[:, None], np.clip(columns[:, None] + _AROUND, 0, size.shape[1] - 1)]
     height = size[rows, columns]

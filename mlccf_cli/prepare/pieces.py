@@ -1,9 +1,8 @@
 """Cut orders into pieces with rising wavelengths, and mark the pixels that hold no data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 
@@ -28,14 +27,10 @@ class Piece:
     error: Floats | None
     blaze: Floats | None
 
-    def __getitem__(self, part: slice | Bools) -> Self:
-        return replace(
-            self,
-            log_wave=self.log_wave[part],
-            flux=self.flux[part],
-            good=self.good[part],
-            error=None if self.error is None else self.error[part],
-            blaze=None if self.blaze is None else self.blaze[part],
+    def __getitem__(self, part: slice | Bools) -> "Piece":
+        error, blaze = (None if x is None else x[part] for x in (self.error, self.blaze))
+        return Piece(
+            self.order, self.log_wave[part], self.flux[part], self.good[part], error, blaze
         )
 
 
@@ -46,40 +41,45 @@ def cut(
     error: Floats | None,
     blaze: Floats | None,
     *,
+    lag: float = 0.0,
     min_gap: float = 0.0,
 ) -> Iterator[Piece]:
-    """The usable pieces of one order, split where the wavelength jumps by over ``min_gap``."""
-    good = np.isfinite(flux) & ~_zero_runs(flux)
+    """The usable pieces of one order, moved by ``lag`` and split at jumps of over ``min_gap``."""
+    good = np.isfinite(flux)
+    if not flux.all():
+        good &= ~_zero_runs(flux)
     error, blaze = _if_sound(error, good), _if_sound(blaze, good)
     for extra in (error, blaze):
         if extra is not None:
             good &= extra > 0
-    if np.count_nonzero(good) < MIN_PIXELS:
+    if not (wave.min(initial=np.inf) > 0 and wave.max(initial=0) < np.inf):
+        placed = (wave > 0) & (wave < np.inf)
+        wave, flux, good = wave[placed], flux[placed], good[placed]
+        error, blaze = (None if x is None else x[placed] for x in (error, blaze))
+    count = np.count_nonzero(good)
+    if count < MIN_PIXELS:
         return
     size = np.abs(flux)
-    sample = size[good][:: max(1, np.count_nonzero(good) // 256)]
-    typical = np.sort(sample)[len(sample) // 2]
-    if typical > 0:
-        good &= size < GARBAGE * typical
+    sample = np.sort(size[good][:: max(1, count // 256)])
+    if (typical := sample[len(sample) // 2]) > 0:
+        good &= size / GARBAGE < typical
 
-    piece = Piece(order, wave, np.where(good, flux, 0), good, error, blaze)
-    placed = (wave > 0) & (wave < np.inf)
-    if not placed.all():
-        piece = piece[placed]
-    if len(piece.flux) < MIN_PIXELS:
-        return
-    piece = replace(piece, log_wave=np.log(piece.log_wave))
-    steps = np.diff(piece.log_wave)
+    log_wave = np.log(wave)
+    log_wave += lag
+    piece = Piece(
+        order, log_wave, flux if good.all() else np.where(good, flux, 0), good, error, blaze
+    )
+    steps = log_wave[1:] - log_wave[:-1]
     if 2 * np.count_nonzero(steps < 0) > len(steps):
         piece, steps = piece[::-1], -steps[::-1]
-    for start, stop in pairwise([0, *_breaks(steps, min_gap), len(piece.flux)]):
-        kept = np.flatnonzero(piece.good[start:stop])
-        if len(kept) >= MIN_PIXELS:
-            yield piece[start + kept[0] : start + kept[-1] + 1]
+    for start, stop in pairwise([0, *_breaks(steps, min_gap), len(flux)]):
+        kept = piece.good[start:stop]
+        if np.count_nonzero(kept) >= MIN_PIXELS:
+            yield piece[start + int(kept.argmax()) : stop - int(kept[::-1].argmax())]
 
 
 def _breaks(steps: Floats, min_gap: float) -> list[int]:
-    if steps.min() > 0 and steps.max() <= max(min_gap, JUMP_STEPS * steps.min()):
+    if (least := steps.min()) > 0 and steps.max() <= max(min_gap, JUMP_STEPS * least):
         return []
     padded = np.pad(np.abs(steps), 1, mode="reflect")
     usual = np.minimum(padded[:-2], padded[2:])

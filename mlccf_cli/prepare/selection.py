@@ -1,7 +1,7 @@
 """Choose the pixels to measure, and put them in the template's medium and the result's frame."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -59,10 +59,7 @@ def select(
                 continue
             flux = np.where(unwanted, np.nan, flux)
         wave = convert(wave, spectrum.medium, template.medium)
-        rows = [
-            replace(row, log_wave=row.log_wave + lag)
-            for row in rows_of(cut(number, wave, flux, error, blaze, min_gap=MIN_GAP))
-        ]
+        rows = list(rows_of(cut(number, wave, flux, error, blaze, lag=lag, min_gap=MIN_GAP)))
         near = [row for row in rows if _overlaps(row.log_wave, template.log, lag_range)]
         pieces += near
         if not near:
@@ -76,10 +73,10 @@ def select(
 def _overlaps(log_wave: Floats, template: LogTemplate, lag_range: tuple[float, float]) -> bool:
     """Whether any part of the template can fall on these pixels, in a search of the usual size."""
     reach = to_lag(500.0)
-    ends = np.array(
-        [log_wave[0] - max(lag_range[1], reach), log_wave[-1] - min(lag_range[0], -reach)]
+    low, high = log_wave[0] - max(lag_range[1], reach), log_wave[-1] - min(lag_range[0], -reach)
+    first, last = (
+        max(int((x - template.lines.start) / template.lines.step), 0) for x in (low, high)
     )
-    first, last = np.clip(template.lines.locate(ends)[0], 0, len(template.covered))
     return bool(template.covered[first:last].any())
 
 

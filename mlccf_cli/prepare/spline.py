@@ -5,9 +5,10 @@ two matrix products and one banded solve. scipy's spline fitters take a row at a
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg import lapack
 
 from mlccf_cli.arrays import Floats
 
@@ -17,12 +18,13 @@ _PENALTIES = ((1e-7, (-1.0, 3.0, -3.0, 1.0)), (1e-11, (-1.0, 1.0)), (1e-14, (1.0
 
 
 @lru_cache(maxsize=64)
-def _basis(length: int) -> tuple[Floats, Floats]:
+def _basis(length: int, dtype: np.dtype[Any]) -> tuple[Floats, Floats]:
     """The four B-splines that reach into one segment, and their products in pairs."""
     u = (np.arange(length) + 0.5) / length
     v = 1 - u
     basis = np.stack([v**3, 4 - 6 * u**2 + 3 * u**3, 4 - 6 * v**2 + 3 * v**3, u**3], axis=1) / 6
-    return basis, np.stack([basis[:, i] * basis[:, j] for i, j in _PAIRS], axis=1)
+    products = np.stack([basis[:, i] * basis[:, j] for i, j in _PAIRS], axis=1)
+    return basis.astype(dtype), products.astype(dtype)
 
 
 @lru_cache(maxsize=64)
@@ -37,18 +39,25 @@ def _penalty(n_coefficients: int) -> Floats:
 
 
 class SplineFit:
-    """The normal equations for given weights. The row length is a multiple of ``n_segments``."""
+    """The normal equations for given weights. The row length is a multiple of ``n_segments``.
+
+    Pixels keep the precision of ``weight``; coefficients are always double.
+    """
 
     def __init__(self, weight: Floats, n_segments: int) -> None:
         self._n_rows, self._n_segments = len(weight), n_segments
-        self._basis, products = _basis(weight.shape[1] // n_segments)
+        self._basis, products = _basis(weight.shape[1] // n_segments, weight.dtype)
         sums = self._by_segment(weight, products)
         bands = np.zeros((4, self._n_rows, n_segments + 3))
         for k, (i, j) in enumerate(_PAIRS):
             bands[j - i, :, i : i + n_segments] += sums[:, :, k]
-        typical = bands[0].mean(axis=1, keepdims=True)
+        typical = bands[0].sum(axis=1, keepdims=True) / n_segments
+        # The rounding of the sums must not cost the matrix its positive definiteness.
+        bands[0] *= 1 + 50 * float(np.finfo(weight.dtype).eps)
         bands += np.where(typical > 0, typical, 1) * _penalty(n_segments + 3)
-        self._factor = cholesky_banded(bands.reshape(4, -1), lower=True, check_finite=False)
+        self._factor, failed = lapack.dpbtrf(bands.reshape(4, -1), lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("the continuum's normal equations are singular")
 
     def moments(self, weighted: Floats) -> Floats:
         """The right-hand side, from data that are already multiplied by the weights."""
@@ -59,16 +68,17 @@ class SplineFit:
         return moments
 
     def solve(self, moments: Floats) -> Floats:
-        flat: Floats = cho_solve_banded((self._factor, True), moments.ravel(), check_finite=False)
+        flat: Floats = lapack.dpbtrs(self._factor, moments.ravel(), lower=True)[0]
         return flat.reshape(moments.shape)
 
     def curve(self, coefficients: Floats) -> Floats:
-        local = np.stack([coefficients[:, i : i + self._n_segments] for i in range(4)], axis=-1)
-        return (local.reshape(-1, 4) @ self._basis.T).reshape(self._n_rows, -1)
+        local = coefficients[:, np.arange(self._n_segments)[:, None] + np.arange(4)]
+        segments = local.reshape(-1, 4).astype(self._basis.dtype) @ self._basis.T
+        return segments.reshape(self._n_rows, -1)
 
     def _by_segment(self, values: Floats, columns: Floats) -> Floats:
         sums = values.reshape(-1, len(columns)) @ columns
-        return sums.reshape(self._n_rows, self._n_segments, -1)
+        return sums.reshape(self._n_rows, self._n_segments, -1).astype(float)
 
 
 def smooth(values: Floats, weight: Floats, n_segments: int) -> Floats:

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
-from mlccf_cli.arrays import Bools, Floats, ratio
+from mlccf_cli.arrays import Bools, Floats, Single, ratio
 from mlccf_cli.core.grid import Grid, LogTemplate
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.prepare.blocks import CELL, KNOT_SPACING, cell_quantiles, layout, to_block
-from mlccf_cli.prepare.continuum import lift
-from mlccf_cli.prepare.outliers import clip_to_envelope
+from mlccf_cli.prepare.continuum import levelled
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.prepare.spline import smooth
 from mlccf_cli.templates.denoise import low_pass, noise_cutoff
@@ -75,18 +74,17 @@ def merge(pieces: Sequence[Piece]) -> LogTemplate | None:
     covered = ndimage.minimum_filter1d(present, 2 * margin + 1)
     coefficients = ndimage.spline_filter1d(lines, order=3)
     coefficients[~ndimage.maximum_filter1d(present, 41)] = 0
-    return LogTemplate(Grid(float(grid[0]), step, coefficients, 3), baseline, covered, scale)
+    spline = Grid(float(grid[0]), step, coefficients.astype(Single), degree=3)
+    return LogTemplate(spline, baseline.astype(Single), covered, scale)
 
 
 def _level(piece: Piece) -> _Levelled:
     """Bridge bad pixels and narrow spikes, and find the upper envelope."""
     n_segments, segment = layout(piece, ENVELOPE_SPACING, 4)
-    block, length = to_block([piece], n_segments, segment), len(piece.flux)
-    clipped = clip_to_envelope(block.flux, block.good)
-    pedestal = lift(clipped, block.good)
-    envelope = _envelope(clipped + pedestal, block.good, n_segments)[:length]
-
-    flux = (block.flux + pedestal)[0, :length]
+    block, clipped, _ = levelled(to_block([piece], n_segments, segment))
+    length, unit = len(piece.flux), block.unit[0]
+    envelope = unit * _envelope(clipped.astype(float), block.good, n_segments)[:length]
+    flux = unit * block.flux[0, :length].astype(float)
     beyond = (clipped != block.flux)[0, :length]
     # Wider excursions are emission lines, which belong to the template.
     spike = beyond & ~ndimage.binary_opening(beyond, np.ones(4, bool))

@@ -1,7 +1,5 @@
 """A template, prepared once and used for any number of exposures."""
 
-import math
-
 import numpy as np
 
 from mlccf_cli.core.grid import Grid
@@ -34,11 +32,11 @@ class Template:
         observed = spectrum.pointing.mid_mjd_utc is not None or spectrum.berv_kms is not None
         lacking = {"no_berv", "frame_unknown"} & {note.flag for note in correction.notes}
         self.uncorrected = observed and bool(lacking)
-        factor = math.exp(correction.lag - to_lag(rv_kms))
+        lag = correction.lag - to_lag(rv_kms)
         pieces = [
             piece
             for number, wave, flux, error, blaze in spectrum.orders()
-            for piece in cut(number, wave * factor, flux, error, blaze)
+            for piece in cut(number, wave, flux, error, blaze, lag=lag)
         ]
         if not pieces:
             raise MlccfError(
