@@ -19,8 +19,8 @@ from mlccf_cli.templates.template import Template
 
 MIN_WINDOW = to_lag(800.0)
 """Functions reach at least this far from zero, so that a narrow range still has a scatter."""
-MAX_WINDOW = to_lag(5000.0)
-WINDOW_IN_WIDTHS = 40
+MAX_WINDOW = to_lag(10_000.0)
+WINDOW_IN_WIDTHS = 50
 SAVED_POINTS_PER_WIDTH = 5
 
 
@@ -61,8 +61,13 @@ def analyse(
     ordered, blocks = stack(pieces)
     pixels = Pixels([normalise(block) for block in blocks], template.log)
     pixel = min((p.log_wave[-1] - p.log_wave[0]) / len(p.flux) for p in pieces)
-    functions = pixels.functions(template.search_grid(pixel), _window(lag_range, template))
+    grid, reach = template.search_grid(pixel), _reach(template.log.scale)
+    functions = pixels.functions(grid, _window(lag_range, reach))
     detection = detect(functions, lag_range)
+    if detection.best and (wider := _reach(detection.best.width)) > 1.5 * reach:
+        # The star's lines are wider than the template's: its scatter needs a longer stretch.
+        functions = pixels.functions(grid, _window(lag_range, wider))
+        detection = detect(functions, lag_range)
 
     # A star outside the range gets no velocity, but its saved functions deserve the full fit.
     star, start = detection.star or detection.rival, None
@@ -70,11 +75,14 @@ def analyse(
         width = min(star.width, 3 * template.log.scale)
         stray = strays(functions, star)
         pixels, lag, local = refine(pixels, star.lag, ~stray, width)
-        start = Start(lag, local, stray, width)
+        start = Start(lag, local, stray, width, star.width)
     return Analysis(ordered, pixels, functions, detection, start)
 
 
-def _window(lag_range: tuple[float, float], template: Template) -> tuple[float, float]:
+def _reach(width: float) -> float:
+    return min(max(MIN_WINDOW, WINDOW_IN_WIDTHS * width), MAX_WINDOW)
+
+
+def _window(lag_range: tuple[float, float], reach: float) -> tuple[float, float]:
     """The lags to correlate over: the same for every ordinary search range."""
-    reach = min(max(MIN_WINDOW, WINDOW_IN_WIDTHS * template.log.scale), MAX_WINDOW)
     return min(-reach, lag_range[0] - reach / 4), max(reach, lag_range[1] + reach / 4)

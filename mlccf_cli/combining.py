@@ -13,9 +13,10 @@ from mlccf_cli.core.functions import Functions, Local
 from mlccf_cli.core.orders import strays
 from mlccf_cli.core.peak import climb
 from mlccf_cli.core.schemes import ML
-from mlccf_cli.core.solution import Start, solve
+from mlccf_cli.core.solution import Start, solve, template_width
 from mlccf_cli.doppler import to_kms, to_lag
 from mlccf_cli.errors import MlccfError
+from mlccf_cli.order_table import Source
 from mlccf_cli.results import Correlations, Exposure, Measurement, Note
 from mlccf_cli.settings import DEFAULT_RV_RANGE, METHODS, check_choice, check_rv_range
 
@@ -61,9 +62,10 @@ def combine(
     if (star := detection.star) is not None:
         stray = rejected | strays(functions, star)
         lag, local = star.lag, evaluate(np.full(len(stray), star.lag))
-        if first := climb(ML, evaluate, ~stray, lag, local, star.width):
+        width = min(star.width, 3 * template_width(local.select(~stray)))
+        if first := climb(ML, evaluate, ~stray, lag, local, width):
             lag, local = first.lag, evaluate(np.full(len(stray), first.lag))
-        solution = solve(method, evaluate, functions, Start(lag, local, stray, star.width))
+        solution = solve(method, evaluate, functions, Start(lag, local, stray, width, star.width))
     else:
         doubts += _short_window(functions, rv_range)
 
@@ -73,7 +75,7 @@ def combine(
         rv_range,
         detection,
         solution,
-        sources=[verdict.Source(part.exposure.file, part.rows) for part in parts],
+        sources=[Source(part.exposure.file, part.rows) for part in parts],
         n_pixels=np.concatenate([part.n_pixels for part in parts]),
         doubts=doubts,
     )

@@ -62,13 +62,13 @@ class Pixels:
         )
 
     def with_noise_correlation(self, residuals: list[Floats], lag: float) -> "Pixels":
-        roots = [np.sqrt(data.weight) for data in self.blocks]
-        power = np.sum([noise.cell_power(r * w) for r, w in zip(residuals, roots, strict=True)], 0)
+        weights = [data.weight for data in self.blocks]
+        power = np.sum(list(map(noise.cell_power, residuals, weights)), axis=0)
         if not noise.is_resampled(power, sum(data.n_pixels.sum() for data in self.blocks)):
             return self
         slopes = [
-            noise.cell_power(self.template.shifted(data.block.log_wave, lag).slope * root)
-            for data, root in zip(self.blocks, roots, strict=True)
+            noise.cell_power(self.template.shifted(data.block.log_wave, lag).slope, data.weight)
+            for data in self.blocks
         ]
         return replace(self, pixels_per_sample=noise.pixels_per_sample(power, np.sum(slopes, 0)))
 

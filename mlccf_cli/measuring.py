@@ -10,6 +10,7 @@ from mlccf_cli.analysis import analyse
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.frames.correction import correction_for
+from mlccf_cli.order_table import Source
 from mlccf_cli.prepare.selection import select
 from mlccf_cli.results import Correlations, Exposure, Measurement, Note
 from mlccf_cli.settings import BARY_SOURCES, DEFAULT_RV_RANGE, METHODS, check_choice, check_rv_range
@@ -65,7 +66,7 @@ def measure(
         rv_range,
         analysis.detection,
         solution if analysis.detection.star else None,
-        sources=[verdict.Source(spectrum.name, rows, selection.left_out)],
+        sources=[Source(spectrum.name, rows, selection.left_out)],
         n_pixels=analysis.pixels.counts,
         doubts=doubts,
     )

@@ -1,9 +1,10 @@
 """Turn a solution into a row: the velocity or the reason for none, with every doubt flagged."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from mlccf_cli.arrays import Bools, Floats, Ints
 from mlccf_cli.core.detection import Candidate, Detection
@@ -11,24 +12,15 @@ from mlccf_cli.core.peak import average_velocities
 from mlccf_cli.core.solution import Solution
 from mlccf_cli.doppler import error_to_kms, to_kms
 from mlccf_cli.errors import MlccfError
-from mlccf_cli.results import Exposure, Measurement, Note, OrderVelocity, Rows
+from mlccf_cli.order_table import Source, order_table
+from mlccf_cli.results import Exposure, Measurement, Note, OrderVelocity
 
 _SEVERITY = ("ok", "warning", "failed")
 TOLERATED_SHARE = 0.1
 """Losing up to this share of the orders is reported, but is no cause for a warning."""
 WEAK_MARGIN = 1.25
-MAX_BROADENING = 4.0
 DISCORD_CHI2 = 25.0
 DISCORD_WIDTHS = 0.1
-
-
-@dataclass(frozen=True)
-class Source:
-    """The rows that one file gave to a solution."""
-
-    file: str
-    rows: Rows
-    left_out: dict[int, str] = field(default_factory=dict)
 
 
 def failure(
@@ -50,7 +42,7 @@ def conclude(
 ) -> Measurement:
     star, peak = detection.star, solution.peak if solution else None
     refusal = _refusal(detection, solution, method, rv_range)
-    orders = _orders(sources, n_pixels, None if refusal else solution)
+    orders = order_table(sources, n_pixels, None if refusal else solution)
     notes = [*doubts, *_dropped(orders, len(sources) > 1)]
     significance = detection.best.significance if detection.best else None
     if refusal or star is None or solution is None or peak is None:
@@ -59,6 +51,7 @@ def conclude(
     notes = [
         *_peak_doubts(star, detection.rival, solution),
         *_order_doubts(sources, solution, star),
+        *_file_doubts(sources, solution),
         *notes,
     ]
     return replace(
@@ -142,7 +135,7 @@ def _peak_doubts(star: Candidate, rival: Candidate | None, solution: Solution) -
             f"{rival.significance / star.significance:.2f} times as high: a second star, moonlight "
             "or telluric lines. Check which one is wanted; --rv-range chooses.",
         )
-    if solution.broadening > MAX_BROADENING:
+    if solution.too_broad:
         yield Note(
             "broad_lines",
             "The star's lines are much wider than the template's, so the velocity is less precise "
@@ -169,6 +162,26 @@ def _order_doubts(sources: Sequence[Source], solution: Solution, star: Candidate
                 f"The orders' velocities scatter by {to_kms(scatter):.2f} km/s, far beyond their "
                 "errors. See --per-order, and check the wavelength solution and the template.",
             )
+
+
+def _file_doubts(sources: Sequence[Source], solution: Solution) -> Iterable[Note]:
+    """Whether the files of a combination agree that the star has one velocity."""
+    file = np.repeat(np.arange(len(sources)), [len(source.rows.order) for source in sources])
+    rows = (solution.used | solution.rejected) & solution.own.measured
+    rows &= solution.used | ~np.isin(file, file[solution.used])
+    lags, errors, file = solution.own.lags[rows], solution.own.errors[rows], file[rows]
+    if len(np.unique(file)) < 2:
+        return
+    means, sigmas = np.transpose(
+        [average_velocities(lags[file == i], errors[file == i]) for i in np.unique(file)]
+    )
+    chi2 = np.sum(((means - average_velocities(means, sigmas)[0]) / sigmas) ** 2)
+    if chdtrc(len(means) - 1, chi2 / 1.2**2) < 1e-4:  # The errors of faint orders are rough.
+        yield Note(
+            "files_disagree",
+            f"The files' own velocities span {to_kms(np.ptp(means)):.3f} km/s, beyond their errors: "
+            "the star moved, or the zero points differ. The result is their mean; see --each.",
+        )
 
 
 def _dropped(orders: Sequence[OrderVelocity], name_files: bool) -> Iterable[Note]:
@@ -209,50 +222,3 @@ def _ranges(numbers: list[int]) -> str:
     starts = [n for n in numbers if n - 1 not in numbers]
     ends = [n for n in numbers if n + 1 not in numbers]
     return ",".join(f"{a}-{b}" if b > a else str(a) for a, b in zip(starts, ends, strict=True))
-
-
-def _orders(
-    sources: Sequence[Source], n_pixels: Floats | Ints, solution: Solution | None
-) -> tuple[OrderVelocity, ...]:
-    result, start = [], 0
-    for source in sources:
-        rows = source.rows
-        found = [
-            OrderVelocity(file=source.file, order=n, status=s) for n, s in source.left_out.items()
-        ]
-        for number in np.unique(rows.order).tolist():
-            own = np.flatnonzero(rows.order == number)
-            order = OrderVelocity(
-                file=source.file,
-                order=number,
-                wave_min_angstrom=float(rows.wave_min_angstrom[own].min()),
-                wave_max_angstrom=float(rows.wave_max_angstrom[own].max()),
-                n_pixels=int(n_pixels[start + own].sum()),
-                status="unused",
-            )
-            found.append(_with_velocity(order, start + own, solution) if solution else order)
-        result += sorted(found, key=lambda order: order.order)
-        start += len(rows.order)
-    return tuple(result)
-
-
-def _with_velocity(order: OrderVelocity, rows: Ints, solution: Solution) -> OrderVelocity:
-    """An order's own velocity: the weighted mean over its rows, without any that were rejected."""
-    if solution.used[rows].any():
-        status, rows = "used", rows[solution.used[rows]]
-    elif solution.rejected[rows].any():
-        status = "rejected"
-    else:
-        status = "unused" if order.n_pixels else "no_overlap"
-    own = solution.own
-    rows = rows[np.isfinite(own.lags[rows])]
-    if not len(rows):
-        return replace(order, status=status)
-    lag, error = average_velocities(own.lags[rows], own.errors[rows])
-    return replace(
-        order,
-        rv_kms=to_kms(lag),
-        rv_err_kms=error_to_kms(lag, error),
-        peak=min(float(own.heights[rows].mean()), 1.0),
-        status=status,
-    )

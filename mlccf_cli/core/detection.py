@@ -9,7 +9,11 @@ from mlccf_cli.arrays import Bools, Floats, ratio
 from mlccf_cli.core.functions import Functions
 from mlccf_cli.doppler import to_lag
 
-MAX_FALSE_ALARM = 1e-3
+MAX_FALSE_ALARM = 2e-4
+POOR_MATCH = 0.5
+POOR_MATCH_SIGNIFICANCE = 7.5
+"""Needed by a peak below POOR_MATCH of its expected height. Such a peak may be a chance alignment
+of a few strong lines, and those have far longer tails than noise."""
 MIN_SEARCHED = to_lag(1000.0)
 """The odds are reckoned over at least this span, so a narrow range cannot promote a bump."""
 RIVAL_SHARE = 0.3
@@ -49,21 +53,25 @@ class Detection:
         return self.best
 
 
-def detection_function(functions: Functions) -> Floats:
+def detection_function(functions: Functions) -> tuple[Floats, Floats]:
     """sum u_i C_i(s) with u_i = expected_i / var(C_i), scaled to an even scatter along s.
 
     It is linear in the C_i, so chance gives it a Gaussian distribution, which ML and DC lack. An
-    order's own peak counts in var(C_i), so one bright order cannot outvote the rest.
+    order's own peak counts in var(C_i), so one bright order cannot outvote the rest. Also returns
+    the height that the template's own star would give at each s.
     """
     present = np.isfinite(functions.values)
     values = np.where(present, functions.values, 0)
     variance = ratio(np.sum(values * values, axis=1), present.sum(axis=1))
     weights = ratio(functions.expected, variance)
-    return ratio(weights @ values, np.sqrt((weights**2 * variance) @ present), fill=np.nan)
+    shares = present.astype(values.dtype)
+    scatter = np.sqrt((weights**2 * variance) @ shares)
+    expected = ratio((weights * functions.expected) @ shares, scatter)
+    return ratio(weights @ values, scatter, fill=np.nan), expected
 
 
 def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
-    curve = detection_function(functions)
+    curve, expected = detection_function(functions)
     present = np.isfinite(curve)
     curve = np.where(present, curve, 0)
     summits = _summits(curve)
@@ -72,10 +80,11 @@ def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
     searched = max(lag_range[1] - lag_range[0], MIN_SEARCHED) / functions.step
 
     def judge(column: int, away: Bools) -> Candidate:
+        least = POOR_MATCH_SIGNIFICANCE if curve[column] < POOR_MATCH * expected[column] else 0.0
         return Candidate(
             lag=functions.start + functions.step * vertex(curve, column),
             significance=float(curve[column] / _rms(curve[away])),
-            needed=needed_significance(curve, away, searched),
+            needed=max(needed_significance(curve, away, searched), least),
             width=functions.step * _half_height_width(curve, column) / 2.355,
         )
 

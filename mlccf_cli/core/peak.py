@@ -76,7 +76,7 @@ def climb(
             top = chosen.moved(step)
             error = lag_error(scheme, top)
             height = float(scheme.combine(top.value, top.n_pixels))
-            return Peak(lag + step, error, min(height, 1.0)) if np.isfinite(error) else None
+            return Peak(float(lag + step), error, min(height, 1.0)) if np.isfinite(error) else None
         if step * previous < 0:
             stride /= 2
         lag, previous = lag + step, step

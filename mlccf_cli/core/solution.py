@@ -1,14 +1,16 @@
 """From a detected peak to one lag: the last step of both ``ccf`` and ``combine``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mlccf_cli.arrays import Bools
 from mlccf_cli.core.functions import Functions, Local
 from mlccf_cli.core.orders import OwnPeaks, outliers, own_peaks, reduced_chi2
-from mlccf_cli.core.peak import Evaluate, Peak, average_velocities, climb
+from mlccf_cli.core.peak import Evaluate, Peak, average_velocities, climb, lag_error
 from mlccf_cli.core.schemes import ML, SCHEMES
+
+MAX_BROADENING = 2.5
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,9 @@ class Start:
     stray: Bools
     """Rows already known to peak elsewhere."""
     width: float
+    """The scale on which the functions bend."""
+    peak_width: float
+    """Gaussian sigma of the whole peak: more than ``width`` if the star's lines are very wide."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,14 @@ class Solution:
     used: Bools
     rejected: Bools
     chi2: float | None
-    broadening: float
-    """The template's sharpness over the peak's: 1 for the star's own lines, more for wider ones."""
+    too_broad: bool = False
+    """The star's lines are so much wider than the template's that the error is only rough."""
+
+
+def template_width(local: Local) -> float:
+    """The Gaussian sigma that the peak would have if the star's lines were the template's."""
+    sharpness = local.sharpness[local.sharpness > 0]
+    return float(np.median(sharpness) ** -0.5) if len(sharpness) else np.inf
 
 
 def solve(method: str, evaluate: Evaluate, functions: Functions, start: Start) -> Solution:
@@ -43,7 +54,7 @@ def solve(method: str, evaluate: Evaluate, functions: Functions, start: Start) -
     if method == "va":
         used &= own.measured
     if not used.any():
-        return Solution(None, own, used, rejected, None, 1.0)
+        return Solution(None, own, used, rejected, None)
 
     chosen = local.select(used)
     if method == "va":
@@ -51,8 +62,16 @@ def solve(method: str, evaluate: Evaluate, functions: Functions, start: Start) -
         peak: Peak | None = Peak(*average_velocities(own.lags[used], own.errors[used]), height)
     else:
         peak = climb(SCHEMES[method], evaluate, used, lag, local, width)
-    chi2 = reduced_chi2(own, used, peak.lag) if peak else None
-    weights = ML.terms(chosen.value, chosen.n_pixels)[1]
-    bend = float(weights @ -chosen.curvature)
-    broadening = float(weights @ (chosen.sharpness * chosen.value)) / bend if bend > 0 else np.inf
-    return Solution(peak, own, used, rejected, chi2, broadening)
+    if peak is None:
+        return Solution(None, own, used, rejected, None)
+    chi2 = reduced_chi2(own, used, peak.lag)
+    too_broad = start.peak_width > MAX_BROADENING * template_width(chosen)
+    if too_broad:
+        # Noise ripples the top of such a peak, and a ripple's curvature promises too much.
+        # Take the curvature of the whole peak instead, where that gives more.
+        overall = replace(
+            chosen, curvature=-chosen.value / start.peak_width**2, slope=0 * chosen.slope
+        )
+        rippled = min(lag_error(ML, overall), start.peak_width / 3)
+        peak = replace(peak, error=max(peak.error, rippled))
+    return Solution(peak, own, used, rejected, chi2, too_broad)

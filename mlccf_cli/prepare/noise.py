@@ -131,11 +131,12 @@ def _envelope(rough: Roughness, floor: Floats) -> Floats:
     return envelope
 
 
-def cell_power(values: Floats) -> Floats:
-    """The power spectrum within cells, summed over rows that are first scaled to equal power."""
-    windowed = cells(values) * np.hanning(CELL).astype(Single)
+def cell_power(values: Floats, weight: Floats) -> Floats:
+    """The power spectrum within whole cells, summed over rows that are scaled to equal power."""
+    whole = cell_sums((weight > 0).astype(Single)) == CELL  # A hole would add white power.
+    windowed = cells(values * np.sqrt(weight)) * np.hanning(CELL).astype(Single)
     power = np.abs(fft.rfft(windowed)) ** 2
-    by_row = (np.ones(power.shape[1], Single) @ power).astype(float)
+    by_row = (whole[:, None].astype(Single) @ power)[:, 0].astype(float)
     total: Floats = ratio(1.0, by_row.sum(axis=1)) @ by_row
     return total
 

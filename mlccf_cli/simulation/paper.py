@@ -173,7 +173,7 @@ def uneven_orders(
 def _prominences(analysis: Analysis, template: Template) -> dict[str, float]:
     """Peak over the standard deviation of the far parts of each combined function."""
     reach = (FAR_BINS[1] + 1) * BIN
-    functions = analysis.pixels.functions(template.search_grid(BIN), (-reach, reach))
+    functions = analysis.pixels.functions(template.log.lines, (-reach, reach))
     bins = np.abs(functions.lags) / BIN
     far, result = (bins >= FAR_BINS[0]) & (bins <= FAR_BINS[1]), {}
     for method in PAPER_PROMINENCE:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
-from mlccf_cli.arrays import Bools, Floats, Single, ratio
+from mlccf_cli.arrays import Bools, Floats, Ints, Single, ratio
 from mlccf_cli.core.grid import Grid, LogTemplate
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.prepare.blocks import CELL, KNOT_SPACING, cell_quantiles, layout, to_block
@@ -86,8 +86,11 @@ def _level(piece: Piece) -> _Levelled:
     envelope = unit * _envelope(clipped.astype(float), block.good, n_segments)[:length]
     flux = unit * block.flux[0, :length].astype(float)
     beyond = (clipped != block.flux)[0, :length]
-    # Wider excursions are emission lines, which belong to the template.
+    # Wide excursions, and the tips of wide ones, are lines that belong to the template.
     spike = beyond & ~ndimage.binary_opening(beyond, np.ones(4, bool))
+    at = np.flatnonzero(spike)
+    near, far = (_median_around(flux, at, reach) for reach in (3, 16))
+    spike[at] = np.abs(flux[at] - near) > 0.8 * np.abs(flux[at] - far)
     good = piece.good & ~spike
     flux = np.interp(piece.log_wave, piece.log_wave[good], flux[good])
     gaps = ndimage.binary_opening(~good, np.ones(3, bool))
@@ -97,6 +100,11 @@ def _level(piece: Piece) -> _Levelled:
     envelope = np.maximum(envelope, max(1e-3 * float(np.median(envelope)), 1e-300))
     light = envelope if block.blaze is None else envelope * block.blaze[0, :length]
     return _Levelled(piece.log_wave, flux, envelope, trusted, light)
+
+
+def _median_around(flux: Floats, at: Ints, reach: int) -> Floats:
+    around = flux.take(at[:, None] + np.arange(-reach, reach + 1), mode="clip")
+    return np.sort(around, axis=1)[:, reach]
 
 
 def _envelope(flux: Floats, good: Bools, n_segments: int) -> Floats:
