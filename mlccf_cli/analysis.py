@@ -12,7 +12,7 @@ from mlccf_cli.core.orders import strays
 from mlccf_cli.core.solution import Solution, Start, solve
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.fitting import Pixels, refine
-from mlccf_cli.prepare.blocks import stack
+from mlccf_cli.prepare.blocks import knot_spacing, stack
 from mlccf_cli.prepare.continuum import normalise
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.templates.template import Template
@@ -58,7 +58,7 @@ class Analysis:
 def analyse(
     pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float]
 ) -> Analysis:
-    ordered, blocks = stack(pieces)
+    ordered, blocks = stack(pieces, knot_spacing(template.log.scale))
     pixels = Pixels([normalise(block) for block in blocks], template.log)
     pixel = min((p.log_wave[-1] - p.log_wave[0]) / len(p.flux) for p in pieces)
     grid, reach = template.search_grid(pixel), _reach(template.log.scale)
@@ -73,7 +73,7 @@ def analyse(
     star, start = detection.star or detection.rival, None
     if star is not None:
         width = min(star.width, 3 * template.log.scale)
-        stray = strays(functions, star)
+        stray = strays(functions, star, detection.rival if detection.star else None)
         pixels, lag, local = refine(pixels, star.lag, ~stray, width)
         start = Start(lag, local, stray, width, star.width)
     return Analysis(ordered, pixels, functions, detection, start)

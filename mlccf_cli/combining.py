@@ -60,7 +60,7 @@ def combine(
     detection = detect(functions.select(~rejected), (to_lag(rv_range[0]), to_lag(rv_range[1])))
     solution = None
     if (star := detection.star) is not None:
-        stray = rejected | strays(functions, star)
+        stray = rejected | strays(functions, star, detection.rival)
         lag, local = star.lag, evaluate(np.full(len(stray), star.lag))
         width = min(star.width, 3 * template_width(local.select(~stray)))
         if first := climb(ML, evaluate, ~stray, lag, local, width):

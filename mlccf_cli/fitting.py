@@ -17,6 +17,8 @@ from mlccf_cli.prepare.outliers import spikes
 from mlccf_cli.prepare.pieces import MIN_PIXELS
 
 MAX_PASSES = 8
+ROUGH_CHANGE = 0.1
+"""A fit that changed the line depth by more than this share has not yet converged."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def refine(pixels: Pixels, lag: float, rows: Bools, width: float) -> tuple[Pixel
     blocks, template = pixels.blocks, pixels.template
     keep = [~data.suspect for data in blocks]
     shapes: list[Shifted] = []
-    shape_lag = np.inf
+    shape_lag, weighed, was_smooth = np.inf, False, False
     for done in range(MAX_PASSES):
         if abs(lag - shape_lag) > TRUSTED_STEP * width:
             shapes, shape_lag = [template.shifted(b.block.log_wave, lag) for b in blocks], lag
@@ -97,10 +99,13 @@ def refine(pixels: Pixels, lag: float, rows: Bools, width: float) -> tuple[Pixel
         # The continuum was fitted a step away from the peak, and holds the lag back by this much.
         drag = abs(step) * float(np.median(absorbed))
         settled = abs(step) < 0.1 * width and drag < 0.05 * lag_error(ML, chosen) + 1e-7 * width
-        if done == 0:
-            blocks, keep = _reweigh(fits)
-        elif settled or done == MAX_PASSES - 1:
+        rough = np.median(np.concatenate([fit.change for fit in fits])) > ROUGH_CHANGE
+        if done == MAX_PASSES - 1 or (weighed and settled and not rough):
             break
+        if rough or not weighed:
+            blocks, keep = _reweigh(fits)
+            weighed = not rough and (done == 0 or was_smooth)
+        was_smooth = not rough
         lag += step
     pixels = Pixels(blocks, template, absorbed=absorbed)
     pixels = pixels.with_noise_correlation([fit.residual for fit in fits], lag)

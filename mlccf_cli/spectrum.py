@@ -111,5 +111,5 @@ def _plain(values: Orders, label: str) -> Floats:
     if label == "wave" and unit is not None and str(unit) != "Angstrom":
         raise MlccfError(f"wave is in {unit}. Convert it to Angstrom.")
     if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(values.astype(float).filled(np.nan))
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
     return np.asarray(values)

@@ -179,8 +179,8 @@ def _file_doubts(sources: Sequence[Source], solution: Solution) -> Iterable[Note
     if chdtrc(len(means) - 1, chi2 / 1.2**2) < 1e-4:  # The errors of faint orders are rough.
         yield Note(
             "files_disagree",
-            f"The files' own velocities span {to_kms(np.ptp(means)):.3f} km/s, beyond their errors: "
-            "the star moved, or the zero points differ. The result is their mean; see --each.",
+            f"The files' own velocities span {to_kms(np.ptp(means)):.3f} km/s, beyond their "
+            "errors: the star moved, or the zero points differ. This is their mean; see --each.",
         )
 
 

@@ -34,7 +34,7 @@ class OwnPeaks:
         return np.isfinite(self.lags)
 
 
-def strays(functions: Functions, star: Candidate) -> Bools:
+def strays(functions: Functions, star: Candidate, rival: Candidate | None) -> Bools:
     """Orders whose highest peak is significant, and is clearly not the star's."""
     present = np.isfinite(functions.values)
     values = np.where(present, functions.values, 0)
@@ -50,6 +50,11 @@ def strays(functions: Functions, star: Candidate) -> Bools:
         & (height - at_common > 3 * scatter)
         & (height > STRAY_EXCESS * at_common)
     )
+    if rival is not None:
+        # With two stars, an order may well prefer the other, so long as it shows this one too.
+        share = min(star.significance / rival.significance, 1)
+        at_rival = np.abs(lags[own] - rival.lag) <= rival.width
+        stray &= ~at_rival | (at_common < 0.3 * share * height)
     return stray
 
 

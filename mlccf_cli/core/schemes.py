@@ -31,7 +31,8 @@ class Scheme:
 
 def unexplained(c: Floats) -> Floats:
     """1 - C^2, the share of the variance that is noise. A negative C explains nothing."""
-    return np.maximum(1 - np.maximum(c, 0) ** 2, MIN_UNEXPLAINED)
+    share: Floats = np.maximum(1 - np.maximum(c, 0) ** 2, MIN_UNEXPLAINED)
+    return share
 
 
 def simple_average(c: Floats, n: Floats) -> tuple[Floats, Floats, Floats]:

@@ -48,6 +48,7 @@ def wavelengths(header: Header, n_pixels: int) -> Floats:
         raise UnreadableError(
             f"the axis is {kind}, not a linear or log wavelength. Convert it to WAVE and FLUX."
         )
+    wave: Floats
     iraf_log = number(header, "DC-FLAG") == 1
     with np.errstate(over="ignore"):
         if not iraf_log and "LOG" not in kind and not kind.startswith("LN"):

@@ -13,8 +13,9 @@ from mlccf_cli.prepare.pieces import MIN_PIXELS, Piece
 
 CELL = 64
 """Local statistics are taken over cells of this many pixels. Rows are whole cells long."""
-KNOT_SPACING = to_lag(400.0)
-"""Continuum knots: close enough to follow a blaze, twice the width of a fast rotator's lines."""
+KNOT_SPACING = to_lag(300.0)
+"""Continuum knots are this far apart, to follow a blaze; further if the lines are wide."""
+KNOT_SPACING_IN_WIDTHS = 12
 MIN_SEGMENTS = 6
 MAX_ROW = 12_288
 LONG_ORDER_ROW = 6_144
@@ -63,11 +64,15 @@ def layout(piece: Piece, spacing: float, min_segments: int) -> tuple[int, int]:
     return math.ceil(length / segment), segment
 
 
-def stack(rows: Sequence[Piece]) -> tuple[list[Piece], list[Block]]:
+def knot_spacing(width: float) -> float:
+    return max(KNOT_SPACING, KNOT_SPACING_IN_WIDTHS * width)
+
+
+def stack(rows: Sequence[Piece], spacing: float) -> tuple[list[Piece], list[Block]]:
     """The rows in the sequence in which the blocks hold them, and the blocks."""
 
     def kind(row: Piece) -> tuple[int, int, bool, bool]:
-        return *layout(row, KNOT_SPACING, MIN_SEGMENTS), row.error is None, row.blaze is None
+        return *layout(row, spacing, MIN_SEGMENTS), row.error is None, row.blaze is None
 
     ordered, blocks = sorted(rows, key=kind), []
     for (n_segments, segment, *_), group in groupby(ordered, key=kind):

@@ -54,6 +54,8 @@ class Fit:
     """Both in units of the continuum."""
     absorbed: Floats
     """For each row, the share of the velocity information that the continuum could mimic."""
+    change: Floats
+    """For each row, the relative change of the depth in this step."""
 
 
 def levelled(block: Block) -> tuple[Block, Floats, Bools]:
@@ -143,4 +145,4 @@ def refit(data: Normalised, template: Shifted, keep: Bools) -> Fit:
         continuum=continuum,
         coefficients=coefficients,
     )
-    return Fit(data, model, residual, np.clip(absorbed, 0, 0.99))
+    return Fit(data, model, residual, np.clip(absorbed, 0, 0.99), ratio(np.abs(change), depth))

@@ -8,6 +8,7 @@ otherwise, as they do once a pipeline has divided by the blaze. Only the shape a
 matters; the likelihood fits each order's level.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -79,16 +80,17 @@ def fit_floor(parts: Sequence[Roughness]) -> float:
     )
     if not len(counts):
         return 0.0
-    typical = float(np.median(counts * unit))
-    counts = (counts * unit / typical).astype(Single)
+    logs = np.log(counts) + np.log(unit)
+    typical = float(np.median(logs))
+    counts = np.exp(np.clip(logs - typical, -20, 20)).astype(Single)
     photon_share = counts / (counts + _FLOORS[:, None])
     misfit = photon_share**2 @ leverage.astype(Single) - 2 * photon_share @ trend.astype(Single)
-    return typical * float(_FLOORS[np.argmin(misfit)])
+    return math.exp(min(typical, 700)) * float(_FLOORS[np.argmin(misfit)])
 
 
 def inverse_variance(block: Block, rough: Roughness, counts: Floats, floor: float) -> Floats:
     """Weights for ``block.flux``, up to a factor for each row."""
-    floors = np.minimum(floor / block.unit, 1e3)
+    floors = np.minimum(floor * 1e-3, block.unit) / block.unit * 1e3
     envelope = _envelope(rough, floors[:, None])
     variance = (counts + column(floors, counts)) * np.repeat(envelope.astype(Single), CELL, axis=1)
     if block.blaze is not None:

@@ -61,6 +61,8 @@ def cut(
         return
     size = np.abs(flux)
     sample = np.sort(size[good][:: max(1, count // 256)])
+    if sample[0] == sample[-1] and np.ptp(size[good]) == 0:
+        return
     if (typical := sample[len(sample) // 2]) > 0:
         good &= size / GARBAGE < typical
 

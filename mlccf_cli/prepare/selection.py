@@ -95,7 +95,7 @@ def _nothing_left(
     if left_out:
         return MlccfError(
             f"No order has {MIN_PIXELS} good pixels along a steady wavelength scale: the rest is "
-            "NaN, zero or out of sequence. Check the reduction.",
+            "NaN, constant or out of sequence. Check the reduction.",
             "no_data",
         )
     return MlccfError(

@@ -52,7 +52,7 @@ def results(rows: Sequence[Measurement], width: int) -> RenderableType:
     cells = {title: column for title, column in cells.items() if any(column)}
     statuses = [Text(row.status, _STYLES[row.status]) for row in rows]
     taken = sum(2 + max(map(len, [title, *column])) for title, column in cells.items())
-    room = width - taken - 2 - max(map(len, ["status", *statuses]))
+    room = width - taken - 2 - max([len("status"), *(len(row.status) for row in rows)])
     names = _short_names([row.file for row in rows], max(room, 12))
 
     table = _table()
@@ -125,15 +125,21 @@ def _number(value: float | None, decimals: int) -> str:
     return "" if value is None else f"{value:z.{decimals}f}"
 
 
+def _shared_start(words: Sequence[str]) -> int:
+    first, last = min(words), max(words)
+    return next((i for i, letter in enumerate(first) if letter != last[i]), len(first))
+
+
 def _short_names(paths: Sequence[str], room: int) -> list[str]:
     """Drop the common folder. If names are still too long, keep the part in which they differ."""
     paths = [
         f"{os.path.basename(path.split(';')[0])} +{path.count(';')}" if ";" in path else path
         for path in paths
     ]
-    folder = os.path.commonprefix([path.rstrip(os.sep) for path in paths]).rpartition(os.sep)
-    names = [visible(path[len(folder[0] + folder[1]) :]) for path in paths]
-    same = len(os.path.commonprefix(names))
+    trimmed = [path.rstrip(os.sep) for path in paths]
+    folder = trimmed[0].rfind(os.sep, 0, _shared_start(trimmed)) + 1
+    names = [visible(path[folder:]) for path in paths]
+    same = _shared_start(names) if len(names) > 1 else 0
     short = []
     for name in names:
         skip = min(same, len(name) - room + 1) if len(name) > room else 0

@@ -20,7 +20,7 @@ class Echelle:
 
     @property
     def wave(self) -> Floats:
-        """Order m is centred on a wavelength in proportion to 1 / m. Pixels narrow by 30% along it."""
+        """Order m is centred in proportion to 1 / m, and its pixels narrow by 30% along it."""
         length = self.n_pixels * self.pixel_kms / C_KMS
         bluest = max(1 / (_FREE_RANGE * length), 2.0 * self.n_orders)
         centres = bluest / (bluest - np.arange(self.n_orders))

@@ -59,7 +59,8 @@ def from_template(template: Template) -> Star:
     spline = CubicSpline(log_wave, np.where(shape.covered, shape.lines + shape.baseline, 1.0))
 
     def flux(wave_angstrom: Floats) -> Floats:
-        return np.maximum(spline(np.clip(np.log(wave_angstrom), *log_wave[[0, -1]])), 0.0)
+        values: Floats = spline(np.clip(np.log(wave_angstrom), *log_wave[[0, -1]]))
+        return np.maximum(values, 0.0)
 
     sampling_kms = C_KMS * max(grid.step, template.log.scale / 6)
     return Star(flux, template.span_angstrom, template.medium, sampling_kms)

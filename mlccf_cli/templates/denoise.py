@@ -18,7 +18,7 @@ _FLAT = 1.5
 
 
 def noise_cutoff(fluxes: Sequence[Floats]) -> float | None:
-    """The frequency, in cycles a pixel, above which noise outweighs lines; None if it never does."""
+    """The frequency, in cycles a pixel, above which noise outweighs lines, if there is one."""
     windows = [f[: len(f) // _WINDOW * _WINDOW].reshape(-1, _WINDOW) for f in fluxes]
     stacked = np.concatenate(windows)
     if len(stacked) < 4:

@@ -11,7 +11,14 @@ from scipy.interpolate import make_interp_spline
 from mlccf_cli.arrays import Bools, Floats, Ints, Single, ratio
 from mlccf_cli.core.grid import Grid, LogTemplate
 from mlccf_cli.doppler import to_lag
-from mlccf_cli.prepare.blocks import CELL, KNOT_SPACING, cell_quantiles, layout, to_block
+from mlccf_cli.prepare.blocks import (
+    CELL,
+    KNOT_SPACING,
+    cell_quantiles,
+    knot_spacing,
+    layout,
+    to_block,
+)
 from mlccf_cli.prepare.continuum import levelled
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.prepare.spline import smooth
@@ -57,18 +64,23 @@ def merge(pieces: Sequence[Piece]) -> LogTemplate | None:
     refinement = np.clip(math.ceil(POINTS_PER_SCALE / math.sqrt(spread / steepness)), 1, 4)
     step = max(float(np.quantile(pixels, 0.25) / refinement), (last - first) / MAX_POINTS)
 
-    pixel = float(np.median(pixels))
-    segment = max(round(max(KNOT_SPACING, CELL * pixel) / step), CELL)
-    n_segments = math.ceil(((last - first) / step + 2 * _PAD) / segment)
-    grid = first + step * (np.arange(n_segments * segment, dtype=float) - _PAD)
+    grid = first + step * (
+        np.arange(math.ceil((last - first) / step) + 2 * _PAD, dtype=float) - _PAD
+    )
     flux, present = _co_add(parts, fluxes, grid)
-    if not present.any():
+    if not (present[1:] & present[:-1]).any():
         return None
 
-    baseline = smooth(flux[None], present[None].astype(float), n_segments)[0]
-    lines = (flux - baseline) * present
-    slopes = np.diff(lines)[present[1:] & present[:-1]]
-    scale = step * math.sqrt(float(lines @ lines) / max(float(slopes @ slopes), 1e-300))
+    # The split into lines and baseline follows the width of the lines, which it helps to measure.
+    spacing = max(KNOT_SPACING, CELL * float(np.median(pixels)))
+    for _ in range(3):
+        baseline = _baseline(flux, present, max(round(spacing / step), CELL))
+        lines = (flux - baseline) * present
+        slopes = np.diff(lines)[present[1:] & present[:-1]]
+        scale = step * math.sqrt(float(lines @ lines) / max(float(slopes @ slopes), 1e-300))
+        if knot_spacing(scale) < 1.2 * spacing:
+            break
+        spacing = knot_spacing(scale)
     # The margin leaves room for the last steps towards the peak, which keep one set of pixels.
     margin = 4 + math.ceil(0.5 * scale / step)
     covered = ndimage.minimum_filter1d(present, 2 * margin + 1)
@@ -76,6 +88,13 @@ def merge(pieces: Sequence[Piece]) -> LogTemplate | None:
     coefficients[~ndimage.maximum_filter1d(present, 41)] = 0
     spline = Grid(float(grid[0]), step, coefficients.astype(Single), degree=3)
     return LogTemplate(spline, baseline.astype(Single), covered, scale)
+
+
+def _baseline(flux: Floats, present: Bools, segment: int) -> Floats:
+    n_segments = math.ceil(len(flux) / segment)
+    padding = 0, n_segments * segment - len(flux)
+    padded, weight = (np.pad(x, padding)[None] for x in (flux, present.astype(float)))
+    return np.asarray(smooth(padded, weight, n_segments)[0, : len(flux)])
 
 
 def _level(piece: Piece) -> _Levelled:

@@ -40,7 +40,7 @@ class Template:
         ]
         if not pieces:
             raise MlccfError(
-                f"The template has no stretch of {MIN_PIXELS} good pixels. Use another template."
+                f"The template has no stretch of {MIN_PIXELS} good pixels that vary. Use another."
             )
         merged = merge(pieces)
         if merged is None:

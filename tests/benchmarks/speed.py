@@ -1,9 +1,7 @@
-"""CPU time of one more exposure, from file to row, beside specutils. Run by ``make bench``."""
+"""CPU time of one more exposure, from file to row, beside specutils.
 
-import os
-
-for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[_name] = "1"
+``make bench`` runs this with the numerical libraries held to one thread.
+"""
 
 import platform
 import statistics

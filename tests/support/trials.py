@@ -54,8 +54,9 @@ def noise_free_bias_ms(n_phases, method="ml", star=STAR, echelle=ECHELLE, templa
 def false_velocities(kind, draws, echelle=ECHELLE, method="ml"):
     """How many of ``draws`` spectra with no star in the range get a velocity all the same."""
     rng, count = np.random.default_rng(3), 0
+    stars = [replace(STAR, seed=100 + i) for i in range(1 + draws // 25)]
     for draw in range(draws):
-        star = replace(STAR, seed=100 + draw // 10) if draw % 10 == 0 else star  # noqa: F821
+        star = stars[draw % len(stars)]
         snr, rv, rv_range = 10 ** rng.uniform(0.5, 2.7), rng.uniform(-300, 300), (-500, 500)
         if kind == "noise":
             counts = snr**2 * echelle.blaze

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: demo test lint validate bench sample-data clean
+
+demo: $(VENV)/.core
+	$(BIN)/mlccf ccf sample_data -t sample_data/template.fits --format table
+
+test: $(VENV)/.extra-test
+	$(ONE_THREAD) $(BIN)/python -m pytest
+
+lint: $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: $(VENV)/.core
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.accuracy
+
+bench: $(VENV)/.extra-bench
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.speed
+
+sample-data: $(VENV)/.core
+	$(BIN)/mlccf simulate spectra sample_data --overwrite
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
+	touch $@
+
+$(VENV)/.extra-%: $(VENV)/.core
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@

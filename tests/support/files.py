@@ -1,0 +1,52 @@
+"""Test files, written with astropy alone, and a way to call the command."""
+
+import csv
+import io
+
+import numpy as np
+from astropy.io import fits
+from click.testing import CliRunner
+
+from mlccf_cli.commands.main import main
+from tests.support.sky import BASE_WAVE, base_flux
+
+SKY = {
+    "OBJECT": "sky",
+    "DATE-OBS": "2020-03-01T02:00:00",
+    "EXPTIME": 1800.0,
+    "RA": "05:30:00",
+    "DEC": "-00:30:00",
+    "OBSGEO-L": -70.7345,
+    "OBSGEO-B": -29.2584,
+    "OBSGEO-H": 2400.0,
+}
+SKY_BJD, SKY_BERV, SKY_SHIFT = 2458909.595596, -27.1902, 47.1945
+
+
+def plain_file(path, wave=BASE_WAVE, flux=None, cards=None, unit=None, **extensions):
+    primary = fits.PrimaryHDU()
+    cards = {"SPECSYS": "BARYCENT"} if cards is None else cards
+    primary.header.update({key: value for key, value in cards.items() if value is not None})
+    waves = fits.ImageHDU(np.asarray(wave), name="WAVE")
+    if unit:
+        waves.header["BUNIT"] = unit
+    flux = base_flux() if flux is None else flux
+    others = [fits.ImageHDU(data, name=name) for name, data in {"FLUX": flux, **extensions}.items()]
+    fits.HDUList([primary, waves, *others]).writeto(path, overwrite=True)
+    return path
+
+
+def image_file(path, flux, cards):
+    hdu = fits.PrimaryHDU(flux)
+    hdu.header.update(cards)
+    hdu.writeto(path, overwrite=True)
+    return path
+
+
+def run(*arguments, stdin=None):
+    """The command's result, with its CSV output as ``rows``."""
+    result = CliRunner().invoke(
+        main, list(map(str, arguments)), input=stdin, catch_exceptions=False
+    )
+    result.rows = list(csv.DictReader(io.StringIO(result.stdout)))
+    return result
