@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint validate bench sample-data clean
+.PHONY: demo test lint validate bench sample-data marker-lines clean
 
 demo: $(VENV)/.core
 	$(BIN)/mlccf ccf sample_data -t sample_data/template.fits --format table
@@ -24,6 +24,9 @@ bench: $(VENV)/.extra-bench
 
 sample-data: $(VENV)/.core
 	$(BIN)/mlccf simulate spectra sample_data --overwrite
+
+marker-lines: $(VENV)/.core
+	$(BIN)/python -m tests.benchmarks.marker_lines > mlccf_cli/frames/marker_lines.csv
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis

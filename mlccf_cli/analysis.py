@@ -21,6 +21,7 @@ MIN_WINDOW = to_lag(800.0)
 """Functions reach at least this far from zero, so that a narrow range still has a scatter."""
 MAX_WINDOW = to_lag(10_000.0)
 WINDOW_IN_WIDTHS = 50
+MAX_SEARCH_POINTS = 100_000
 SAVED_POINTS_PER_WIDTH = 5
 
 
@@ -60,7 +61,9 @@ def analyse(
 ) -> Analysis:
     ordered, blocks = stack(pieces, knot_spacing(template.log.scale))
     pixels = Pixels([normalise(block) for block in blocks], template.log)
-    pixel = min((p.log_wave[-1] - p.log_wave[0]) / len(p.flux) for p in pieces)
+    spans = [piece.log_wave[-1] - piece.log_wave[0] for piece in pieces]
+    pixel = min(span / len(piece.flux) for span, piece in zip(spans, pieces, strict=True))
+    pixel = max(pixel, max(spans) / MAX_SEARCH_POINTS)
     grid, reach = template.search_grid(pixel), _reach(template.log.scale)
     functions = pixels.functions(grid, _window(lag_range, reach))
     detection = detect(functions, lag_range)

@@ -10,8 +10,9 @@ from mlccf_cli.analysis import analyse
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.frames.correction import correction_for
+from mlccf_cli.frames.evidence import settle
 from mlccf_cli.order_table import Source
-from mlccf_cli.prepare.selection import select
+from mlccf_cli.prepare.selection import Media, select
 from mlccf_cli.results import Correlations, Exposure, Measurement, Note
 from mlccf_cli.settings import BARY_SOURCES, DEFAULT_RV_RANGE, METHODS, check_choice, check_rv_range
 from mlccf_cli.spectrum import Spectrum
@@ -40,6 +41,8 @@ def measure(
     if isinstance(template, Spectrum):
         template = Template(template)
 
+    spectrum = settle(spectrum)
+    media, assumed = _media(spectrum, template)
     correction = correction_for(spectrum, bary)
     exposure = Exposure(
         file=spectrum.name,
@@ -50,10 +53,10 @@ def measure(
         berv_source=correction.source,
         template=template.name,
     )
-    doubts = (*correction.notes, *_template_doubts(spectrum, template))
+    doubts = (*correction.notes, *assumed, *template.notes)
     lag_range = to_lag(rv_range[0]), to_lag(rv_range[1])
     try:
-        selection = select(spectrum, template, correction.lag, lag_range, orders, exclude)
+        selection = select(spectrum, template, media, correction.lag, lag_range, orders, exclude)
     except MlccfError as error:
         return verdict.failure(exposure, method, error, doubts)
 
@@ -87,21 +90,18 @@ def measure(
     return replace(result, correlations=correlations)
 
 
-def _template_doubts(spectrum: Spectrum, template: Template) -> list[Note]:
-    notes = []
-    if (spectrum.medium is None) != (template.medium is None):
-        which, option = ("spectrum", "--medium")
-        if template.medium is None:
-            which, option = ("template", "--template-medium")
-        text = (
-            f"The {which} does not say air or vacuum and was taken as "
-            f"{spectrum.medium or template.medium}; if wrong, that is 83 km/s. Give {option}."
-        )
-        notes.append(Note("medium_assumed", text))
-    if template.uncorrected:
-        text = (
-            "The template is an observation, but got no barycentric correction, so the zero point "
-            "may be off by that. Set SPECSYS in its header, and BERV if that is TOPOCENT."
-        )
-        notes.append(Note("template_no_berv", text))
-    return notes
+def _media(spectrum: Spectrum, template: Template) -> tuple[Media, list[Note]]:
+    """The spectrum's and the template's. An unknown one is the conventional, else the other's."""
+    own, its, likely = spectrum.medium, template.medium, spectrum.provenance.likely_medium
+    if own is not None and its is not None:
+        return (own, its), []
+    if own is None and its is None:
+        text = "Neither spectrum nor template says air or vacuum; they were taken to agree."
+        return (None, None), [Note("medium_assumed", text, "ok")] if likely else []
+    which, option = ("spectrum", "--medium") if own is None else ("template", "--template-medium")
+    guess = (likely or its) if own is None else (template.likely_medium or own)
+    text = (
+        f"The {which} does not say air or vacuum and was taken as {guess}; if wrong, that is "
+        f"83 km/s. Give {option}."
+    )
+    return (own or guess, its or guess), [Note("medium_assumed", text)]

@@ -1,14 +1,16 @@
 """The frozen record of one exposure, as every reader delivers it."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mlccf_cli.arrays import Floats
 from mlccf_cli.errors import MlccfError
+from mlccf_cli.frames.earth import Site, Target
+from mlccf_cli.results import Note
 from mlccf_cli.settings import FRAMES, MEDIA, check_choice
 
 Orders = ArrayLike | Sequence[ArrayLike]
@@ -21,11 +23,31 @@ MAX_BERV_KMS = 31.5
 class Pointing:
     """What a barycentric correction is computed from. Each part may be unknown."""
 
-    mid_mjd_utc: float | None = None
-    ra_dec_deg: tuple[float, float] | None = None
-    """ICRS."""
-    site: tuple[float, float, float] | None = None
-    """East longitude and latitude in degrees, height in metres."""
+    mjd_utc: float | None = None
+    target: Target | None = None
+    site: Site | None = None
+    is_middle: bool = True
+    """False if the time is only the exposure's start."""
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How a reader came by a spectrum's facts, and how sure it is."""
+
+    sources: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
+    forced: frozenset[str] = frozenset()
+    """The facts that the user gave, which no evidence overrules."""
+    likely_medium: str | None = None
+    """The convention at these wavelengths, for when the medium is unknown."""
+    frame_assumed: bool = False
+    precise_berv: bool = True
+    drift_kms: float = 0.0
+    """Of the instrument, to subtract."""
+    moved: bool = False
+    """By IRAF's dopcor."""
+    doppler_z: float = 0.0
+    """That shift, if it is known and can be undone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +71,7 @@ class Spectrum:
     object: str = ""
     name: str = ""
     pointing: Pointing = Pointing()
+    provenance: Provenance = field(default=Provenance(), repr=False)
 
     def __post_init__(self) -> None:
         check_choice("medium", self.medium, (*MEDIA, None))
@@ -60,6 +83,11 @@ class Spectrum:
                 raise MlccfError(
                     f"The {label} and wave arrays differ in shape. Give one value for each pixel."
                 )
+
+    @property
+    def observed(self) -> bool:
+        """Whether it shows any sign of having been taken at a telescope."""
+        return self.pointing.mjd_utc is not None or self.berv_kms is not None
 
     @property
     def n_orders(self) -> int:

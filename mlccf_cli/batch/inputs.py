@@ -11,7 +11,9 @@ from pathlib import Path
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.formats.encoding import decode
 
-_FITS_NAME = re.compile(r"\.(fits?|fts)(\.gz)?$", re.IGNORECASE)
+SPECTRUM_NAME = re.compile(
+    r"\.(fits?|fts|txt|dat|csv|tsv|ecsv|ascii|asc|s)(\.gz|\.fz)?$", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,13 @@ def _matches(entry: str, unwanted: set[str]) -> list[Input]:
             names = sorted(os.listdir(entry))
         except OSError as error:
             return [Input(entry, problem=f"{entry}: {error.strerror}. Check its permissions.")]
-        paths = [os.path.join(entry, n) for n in names if _FITS_NAME.search(n) and n[0] != "."]
+        paths = [os.path.join(entry, n) for n in names if SPECTRUM_NAME.search(n) and n[0] != "."]
         found = [
             Input(path, found=True)
             for path in paths
             if not os.path.isdir(path) and os.path.realpath(path) not in unwanted
         ]
-        problem = f"{entry}: no FITS file to measure in this directory. Check the path."
+        problem = f"{entry}: no file to measure in this directory. Check the path."
     elif glob.escape(entry) != entry and not os.path.lexists(entry):
         found = [
             item
@@ -73,7 +75,9 @@ def _listed(name: str) -> Iterator[str]:
         raise MlccfError(
             f"@{name}: {error.strerror}. Give a text file with a path a line."
         ) from error
-    content = decode(raw, errors="surrogateescape")
+    content = decode(raw)
+    if os.path.lexists(os.fsdecode(raw.split(b"\n")[0].replace(b"\0", b"?"))):
+        content = os.fsdecode(raw)  # As a shell wrote it, in whatever bytes the names have.
     if "\0" in content or content.startswith("SIMPLE  ="):
         raise MlccfError(f"@{name}: not a text file. Give a path a line, or drop the @.")
     for line in re.split(r"[\r\n]+", content):

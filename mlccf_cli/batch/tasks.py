@@ -2,23 +2,24 @@
 
 import hashlib
 import os
-import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from mlccf_cli import verdict
-from mlccf_cli.batch.inputs import Input
+from mlccf_cli.batch.inputs import SPECTRUM_NAME, Input
 from mlccf_cli.errors import MlccfError, UnreadableError, WrongKindError
-from mlccf_cli.formats import read
 from mlccf_cli.formats.correlations import write_correlations
+from mlccf_cli.formats.overrides import Reader
 from mlccf_cli.measuring import measure
 from mlccf_cli.results import Exposure, Measurement
 from mlccf_cli.templates.template import Template
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,20 +32,15 @@ class MeasureTask:
     orders: Collection[int] | None
     exclude: Sequence[tuple[float, float]]
     bary: str
-    medium: str | None
-    frame: str | None
+    reader: Reader
 
     def __call__(self, item: Input, save_as: Path | None) -> Measurement | None:
         blank = Exposure(file=item.path, template=self.template.name)
         return guarded(item, blank, self.method, lambda: self._measure(item.path, save_as))
 
     def _measure(self, path: str, save_as: Path | None) -> Measurement:
-        spectrum = read(path)
-        spectrum = replace(
-            spectrum, medium=self.medium or spectrum.medium, frame=self.frame or spectrum.frame
-        )
         result = measure(
-            spectrum,
+            self.reader.spectrum(path),
             self.template,
             method=self.method,
             rv_range=self.rv_range,
@@ -69,26 +65,29 @@ class MeasureTask:
 def guarded(
     item: Input, blank: Exposure, method: str, work: Callable[[], T]
 ) -> T | Measurement | None:
-    """The result of ``work``, or a failed row; None for a stray file of another kind."""
+    """The result of ``work``, or a failed row of the result table."""
+    return attempt(item, work, partial(verdict.failure, blank, method))
+
+
+def attempt(item: Input, work: Callable[[], T], failed: Callable[[MlccfError], U]) -> T | U | None:
+    """None for a file met in a directory that proves to be of another kind."""
     try:
         if item.problem:
             raise UnreadableError(item.problem)
         return work()
     except MlccfError as error:
-        if item.found and isinstance(error, WrongKindError):
-            return None
-        return verdict.failure(blank, method, error)
+        return None if item.found and isinstance(error, WrongKindError) else failed(error)
     except Exception as error:  # One odd file must not cost the rest of the night.
         text = (
             f"{item.path}: mlccf failed on it ({type(error).__name__}: {error}). This is a fault "
             "in mlccf; please report it with the file."
         )
-        return verdict.failure(blank, method, MlccfError(text, "internal_error"))
+        return failed(MlccfError(text, "internal_error"))
 
 
 def ccf_paths(folder: Path, inputs: Sequence[Input]) -> list[Path]:
     """NAME_ccf.fits for each input. Namesakes from different folders get a mark of their path."""
-    stems = [re.sub(r"\.(fits?|fts)(\.gz)?$", "", Path(i.path).name, flags=re.I) for i in inputs]
+    stems = [SPECTRUM_NAME.sub("", Path(item.path).name) for item in inputs]
     repeats = Counter(stem.lower() for stem in stems)
     paths = []
     for stem, item in zip(stems, inputs, strict=True):

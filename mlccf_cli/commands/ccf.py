@@ -1,6 +1,5 @@
 """``mlccf ccf``."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,12 +7,10 @@ import click
 
 from mlccf_cli import settings
 from mlccf_cli.commands import options
-from mlccf_cli.errors import MlccfError
 
 if TYPE_CHECKING:
+    from mlccf_cli.formats.overrides import Reader
     from mlccf_cli.templates.template import Template
-
-_MEDIUM = click.Choice(settings.MEDIA, case_sensitive=False)
 
 
 @click.command(short_help="Measure one velocity for each exposure.")
@@ -34,20 +31,8 @@ _MEDIUM = click.Choice(settings.MEDIA, case_sensitive=False)
     metavar="LO:HI",
     help="Angstrom range to leave out, as the file gives wavelengths. Repeatable.",
 )
-@click.option("--medium", type=_MEDIUM, help="Override what the spectra say.")
-@click.option("--template-medium", type=_MEDIUM, help="Override what the template says.")
-@click.option(
-    "--frame",
-    type=click.Choice(settings.FRAMES, case_sensitive=False),
-    help="Override the frame of the spectra's wavelengths.",
-)
-@click.option(
-    "--bary",
-    type=click.Choice(settings.BARY_SOURCES, case_sensitive=False),
-    default="auto",
-    show_default=True,
-    help="Source of the barycentric correction.",
-)
+@click.option("--template-medium", type=options.MEDIUM, help="Override what the template says.")
+@options.reading
 @click.option(
     "--save-ccf",
     type=click.Path(path_type=Path),
@@ -63,9 +48,7 @@ def ccf(
     rv_range: tuple[float, float],
     orders: frozenset[int] | None,
     exclude: tuple[tuple[float, float], ...],
-    medium: str | None,
     template_medium: str | None,
-    frame: str | None,
     bary: str,
     save_ccf: Path | None,
     per_order: Path | None,
@@ -74,6 +57,7 @@ def ccf(
     overwrite: bool,
     quiet: bool,
     verbose: bool,
+    **reading: str | None,
 ) -> None:
     """Measure one radial velocity for each exposure.
 
@@ -87,21 +71,24 @@ def ccf(
     """
     from mlccf_cli.batch.inputs import expand
     from mlccf_cli.batch.tasks import MeasureTask, ccf_paths
+    from mlccf_cli.formats.overrides import Reader
     from mlccf_cli.report.output import Destination, Report, check_free, make_folder
     from mlccf_cli.report.terminal import progress
 
+    reader = Reader.from_options(**reading)
     inputs = expand(spectra, leave_out=[template])
     report = Report(Destination.choose(output, format_), per_order, quiet, verbose)
-    report.check(overwrite=overwrite, inputs=inputs, others=[template])
+    report.check(
+        overwrite=overwrite, inputs=inputs, others=[template, *filter(None, reading.values())]
+    )
     task = MeasureTask(
-        template=load_template(template, template_rv, template_medium),
+        template=load_template(template, template_rv, template_medium, reader),
         method=method,
         rv_range=rv_range,
         orders=orders,
         exclude=exclude,
         bary=bary,
-        medium=medium,
-        frame=frame,
+        reader=reader,
     )
     saved: list[Path | None] = [None] * len(inputs)
     if save_ccf is not None:
@@ -118,12 +105,13 @@ def ccf(
     click.get_current_context().exit(report.exit_code)
 
 
-def load_template(path: str, rv_kms: float = 0.0, medium: str | None = None) -> "Template":
-    from mlccf_cli.formats import read
+def load_template(
+    path: str, rv_kms: float = 0.0, medium: str | None = None, reader: "Reader | None" = None
+) -> "Template":
+    from mlccf_cli.formats.overrides import Reader
+    from mlccf_cli.formats.source import naming
     from mlccf_cli.templates.template import Template
 
-    spectrum = read(path)
-    try:
-        return Template(replace(spectrum, medium=medium or spectrum.medium), rv_kms=rv_kms)
-    except MlccfError as error:
-        raise MlccfError(f"{path}: {error}", error.flag) from error
+    spectrum = (reader or Reader()).template(path, medium)
+    with naming(path):
+        return Template(spectrum, rv_kms=rv_kms)

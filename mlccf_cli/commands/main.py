@@ -8,6 +8,7 @@ import click
 from mlccf_cli import __version__
 from mlccf_cli.commands.ccf import ccf
 from mlccf_cli.commands.combine import combine
+from mlccf_cli.commands.info import info
 from mlccf_cli.commands.simulate import simulate
 from mlccf_cli.errors import MlccfError
 
@@ -49,4 +50,5 @@ def main() -> None:
 
 main.add_command(ccf)
 main.add_command(combine)
+main.add_command(info)
 main.add_command(simulate)

@@ -95,6 +95,49 @@ def combination(function: F) -> F:
     )(function)
 
 
+MEDIUM = click.Choice(settings.MEDIA, case_sensitive=False)
+
+
+def reading(function: F) -> F:
+    """``--bary``, and the keywords of ``Reader.from_options``."""
+    return _together(
+        click.option("--medium", type=MEDIUM, help="Override what the spectra say."),
+        click.option(
+            "--frame",
+            type=click.Choice(settings.FRAMES, case_sensitive=False),
+            help="Override the frame of the spectra's wavelengths.",
+        ),
+        click.option(
+            "--bary",
+            type=click.Choice(settings.BARY_SOURCES, case_sensitive=False),
+            default="auto",
+            show_default=True,
+            help="Source of the barycentric correction.",
+        ),
+        click.option(
+            "--site",
+            metavar="NAME|LON,LAT,HEIGHT",
+            help="The observatory. Longitude is east-positive; height is in metres.",
+        ),
+        click.option(
+            "--coords",
+            metavar='"RA DEC"',
+            help="ICRS, in degrees or sexagesimal. Proper motions (mas/yr) and parallax (mas) may "
+            "follow.",
+        ),
+        click.option(
+            "--targets",
+            metavar="TABLE",
+            help="Positions by object: columns object, ra, dec, and any of pmra, pmdec, parallax.",
+        ),
+        click.option(
+            "--instrument",
+            metavar="NAME|FILE.toml",
+            help="Force a reader, or describe an unknown instrument.",
+        ),
+    )(function)
+
+
 overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
 seed = click.option(

@@ -1,32 +1,56 @@
-"""Files in: one module a layout."""
+"""Files in: recognise the instrument, find the arrays by their layout, and read the cards."""
 
 import os
-from dataclasses import replace
+import re
 
 from mlccf_cli.errors import MlccfError, UnreadableError, WrongKindError
-from mlccf_cli.formats import axis, harps, plain
-from mlccf_cli.formats.fitsfile import KIND_CARD, open_fits, text
+from mlccf_cli.formats.describe import describe
+from mlccf_cli.formats.document import Document
+from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD
+from mlccf_cli.formats.instrument import Description, description_of, matches, recognise
+from mlccf_cli.formats.layouts import find_arrays
+from mlccf_cli.formats.layouts.found import assemble
+from mlccf_cli.formats.plain import FORMAT_VERSION
+from mlccf_cli.formats.source import naming
 from mlccf_cli.spectrum import Spectrum
 
-_READERS = (plain.read, harps.read, axis.read)
-"""Each returns None for a file that is not in its layout."""
+_CALIBRATION_NAME = re.compile(r"(blaze|flat|ccf|(?<![a-z])wave(?![a-z]))", re.IGNORECASE)
 
 
-def read(path: str | os.PathLike[str]) -> Spectrum:
-    """Read a spectrum. Raises ``MlccfError`` with the file, the cause and the remedy."""
-    with open_fits(path) as hdus:
-        if kind := text(hdus[0].header, KIND_CARD):
+def read(path: str | os.PathLike[str], *, instrument: str | None = None) -> Spectrum:
+    """Read a spectrum. Raises ``MlccfError`` with the file, the cause and the remedy.
+
+    ``instrument`` is a built-in name or a TOML file; without it, the file is recognised.
+    """
+    return read_as(path, None if instrument is None else description_of(os.fspath(instrument)))
+
+
+def read_as(path: str | os.PathLike[str], description: Description | None) -> Spectrum:
+    with naming(path):
+        document = Document.open(path)
+        if kind := document.header.text(KIND_CARD):
             raise WrongKindError(f"this is a {kind.lower()} file of mlccf. Give a spectrum.")
-        for reader in _READERS:
-            try:
-                spectrum = reader(hdus)
-            except (UnreadableError, WrongKindError):
-                raise
-            except MlccfError as error:
-                raise UnreadableError(str(error)) from error
-            if spectrum is not None:
-                return replace(spectrum, name=os.fspath(path))
-        raise UnreadableError(
-            "no wavelength scale in a known layout (WAVE and FLUX extensions, a 1-D image with "
-            "CRVAL1, HARPS e2ds or s1d). Convert it to the first of these."
+        if (document.header.number(VERSION_CARD) or 0) > FORMAT_VERSION:
+            raise UnreadableError("written by a newer mlccf. Upgrade to read it.")
+        instrument = (description or recognise(document)).resolve(document)
+        for rule in instrument.refuse:
+            if matches(rule["match"], document):
+                raise WrongKindError(f"{rule['as']}, not a star's spectrum. Give the spectrum.")
+        found = find_arrays(document, instrument.data)
+        if found is None:
+            raise _no_layout(document)
+        orders = assemble(found, instrument.data, instrument.wave_unit)
+        return describe(os.fspath(path), document, instrument, found, orders)
+
+
+def _no_layout(document: Document) -> MlccfError:
+    if word := _CALIBRATION_NAME.search(document.path.name):
+        return WrongKindError(
+            f"a {word[0].lower()} file by its name, with no wavelengths and flux. Give a spectrum."
         )
+    if not any(hdu.shape or hdu.is_table for hdu in document.hdus):
+        return UnreadableError("it has headers but no data, as if truncated. Copy it again.")
+    return UnreadableError(
+        "no wavelength scale in a known layout. If the file has one, describe it with "
+        "--instrument FILE.toml; if not, calibrate it first."
+    )

@@ -12,15 +12,8 @@ from mlccf_cli.core.functions import Functions
 from mlccf_cli.doppler import C_KMS
 from mlccf_cli.errors import UnreadableError, WrongKindError
 from mlccf_cli.files import write_whole
-from mlccf_cli.formats.fitsfile import (
-    KIND_CARD,
-    VERSION_CARD,
-    Hdus,
-    image,
-    number,
-    open_fits,
-    text,
-)
+from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD, Hdu, is_fits, parse
+from mlccf_cli.formats.source import load, naming
 from mlccf_cli.results import Correlations, Exposure, Note, Rows
 
 KIND = "CCF"
@@ -82,31 +75,38 @@ def write_correlations(correlations: Correlations, path: str | os.PathLike[str])
 
 def read_correlations(path: str | os.PathLike[str]) -> Correlations:
     """Read a file that ``--save-ccf`` or ``write_correlations`` wrote."""
-    with open_fits(path) as hdus:
-        header = hdus[0].header
-        if text(header, KIND_CARD) != KIND:
+    with naming(path):
+        raw = load(path)
+        hdus = parse(raw) if is_fits(raw) else []
+        if not hdus or hdus[0].header.text(KIND_CARD) != KIND:
             raise WrongKindError(
                 "not a file of saved correlation functions. Make one with mlccf ccf --save-ccf DIR."
             )
-        if (version := number(header, VERSION_CARD)) != FORMAT_VERSION:
+        if (version := hdus[0].header.number(VERSION_CARD)) != FORMAT_VERSION:
             raise UnreadableError(
                 f"format version {version or 0:g} is not known to mlccf {__version__}. Upgrade it."
             )
-        return _version_1(hdus)
+        try:
+            return _version_1({hdu.name: hdu for hdu in hdus})
+        except (LookupError, ValueError, TypeError, ZeroDivisionError) as error:
+            raise UnreadableError(
+                f"truncated or damaged ({error}). Save it again with --save-ccf."
+            ) from error
 
 
-def _version_1(hdus: Hdus) -> Correlations:
-    header, table = hdus[0].header, hdus["ORDERS"].data
-    velocity, values = image(hdus["RV"]).astype(float), image(hdus["CCF"]).astype(float)
+def _version_1(hdus: dict[str, Hdu]) -> Correlations:
+    header, table = hdus[""].header, hdus["ORDERS"].column
+    velocity, values = hdus["RV"].image().astype(float), hdus["CCF"].image().astype(float)
     low, high, n_pixels, sharpness, expected = (
-        np.array(table[name], float)
+        np.array(table(name), float)
         for name in ("WAVE_MIN", "WAVE_MAX", "NPIX", "SHARPNESS", "EXPECTED")
     )
+    notes = zip(*map(hdus["NOTES"].column, ("FLAG", "MESSAGE", "STATUS")), strict=True)
     with np.errstate(all="ignore"):
         lags = np.log1p(velocity / C_KMS)
         step = float(lags[-1] - lags[0]) / (len(lags) - 1)
         sound = (
-            values.shape == (len(table), len(lags))
+            values.shape == (len(low), len(lags))
             and len(lags) >= _MIN_LAGS
             and step > 0
             and np.allclose(np.diff(lags), step, rtol=1e-6, atol=0)
@@ -116,19 +116,19 @@ def _version_1(hdus: Hdus) -> Correlations:
         )
     if not sound:
         raise UnreadableError("its arrays do not fit together. Save it again with --save-ccf.")
-    words = {name: _unescaped(text(header, key)) for key, name in _TEXT_CARDS.items()}
+    words = {name: _unescaped(header.text(key)) for key, name in _TEXT_CARDS.items()}
     return Correlations(
         exposure=Exposure(
-            bjd_tdb=number(header, "BJD_TDB"), berv_kms=number(header, "BERV"), **words
+            bjd_tdb=header.number("BJD_TDB"), berv_kms=header.number("BERV"), **words
         ),
-        notes=tuple(Note(*map(_unescaped, row)) for row in hdus["NOTES"].data),
-        template_checksum=text(header, "TPLSUM"),
-        template_rv_kms=number(header, "TPLRV") or 0.0,
-        rows=Rows(np.array(table["ORDER"], np.intp), low, high),
+        notes=tuple(Note(*map(_unescaped, row)) for row in notes),
+        template_checksum=header.text("TPLSUM"),
+        template_rv_kms=header.number("TPLRV") or 0.0,
+        rows=Rows(np.array(table("ORDER"), np.intp), low, high),
         functions=Functions(float(lags[0]), step, values, expected),
         n_pixels=n_pixels,
         sharpness=sharpness * C_KMS**2,
-        rejected=np.array(table["REJECTED"], bool),
+        rejected=np.array(table("REJECTED"), bool),
     )
 
 
@@ -136,5 +136,9 @@ def _escaped(value: str) -> str:
     return value.encode("unicode_escape").decode("ascii")
 
 
-def _unescaped(value: str) -> str:
-    return value.encode("ascii").decode("unicode_escape")
+def _unescaped(value: str | bytes) -> str:
+    return (
+        (value.encode("ascii") if isinstance(value, str) else value)
+        .rstrip()
+        .decode("unicode_escape")
+    )

@@ -1,6 +1,9 @@
 """Decode a text file as people save it."""
 
 import codecs
+import re
+
+from mlccf_cli.errors import UnreadableError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -9,10 +12,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_CONTROL = re.compile("[\0-\x08\x0e-\x19]")
 
 
-def decode(raw: bytes, errors: str = "replace") -> str:
-    """By the byte-order mark; else UTF-16 if every other byte is zero; else UTF-8."""
+def decode(raw: bytes) -> str:
+    """By the byte-order mark; else UTF-16 if every other byte is zero; else UTF-8 or Windows'."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, "replace")
@@ -20,4 +24,14 @@ def decode(raw: bytes, errors: str = "replace") -> str:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > 0.6 * len(zeros):
             return raw.decode(encoding, "replace")
-    return raw.decode("utf-8", errors)
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
+
+
+def lines_of(raw: bytes) -> list[str]:
+    text = decode(raw).rstrip("\0\x1a")
+    if _CONTROL.search(text, 0, 100_000):
+        raise UnreadableError("neither FITS nor text. Convert it to one of them.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").split("\n")

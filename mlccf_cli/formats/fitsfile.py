@@ -1,105 +1,175 @@
-"""Open a FITS file and read its cards, so that any damage becomes a clear error."""
+"""A FITS file as a list of units whose sizes are checked before any of them is decoded.
 
+Plain images are viewed in place. Astropy decodes tables and tile-compressed images.
+"""
+
+import io
 import math
-import os
+import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
+from mlccf_cli import limits
 from mlccf_cli.arrays import Floats
-from mlccf_cli.errors import MlccfError, UnreadableError
+from mlccf_cli.errors import UnreadableError
+from mlccf_cli.formats.header import Header
+from mlccf_cli.formats.source import AGAIN
 
 KIND_CARD = "MLCCFTYP"
 """In the primary header of the files that mlccf writes and that are not spectra."""
 VERSION_CARD = "MLCCFFMT"
 
-Header = Any
-Hdus = Any
-
-_ANGSTROMS = {
-    **dict.fromkeys(("a", "aa", "ang", "angstrom", "angstroem", "0.1 nm", "0.1nm"), 1.0),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 10.0),
-    **dict.fromkeys(("um", "micron", "micrometer", "micrometre"), 1e4),
-    **dict.fromkeys(("m", "meter", "metre"), 1e10),
-    "mm": 1e7,
-    "cm": 1e8,
-}
+_BLOCK = 2880
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_END = re.compile(rb"END {8}")
+_EMPTY_PRIMARY = fits.PrimaryHDU().header.tostring().encode()
+_STRUCTURE = re.compile(
+    r"XTENSION|BITPIX|NAXIS|[PG]COUNT|TFIELDS|THEAP|T(TYPE|FORM|SCAL|ZERO|DIM|BCOL)\d|"
+    r"Z(IMAGE|BITPIX|NAXIS|TILE|CMPTYPE|NAME\d|VAL\d|QUANTIZ|DITHER0|BLANK|SCALE|ZERO *=)|"
+    r"BSCALE|BZERO|BLANK"
+)
 
 
-@contextmanager
-def open_fits(path: str | os.PathLike[str]) -> Iterator[Hdus]:
-    """Any error inside the block leaves it as an ``MlccfError`` that begins with the path."""
-    name = os.fspath(path)
-    try:
-        # Astropy gets an open file, never a name: it would fetch one that looks like a URL.
-        with Path(name).open("rb") as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", message=".*(truncated|Error validating header)")
-            _check_start(stream.read(6))
-            stream.seek(0)
-            with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
-                yield hdus
-    except MlccfError as error:
-        error.args = (f"{name}: {error}",)
-        raise
-    except FileNotFoundError as error:
-        raise UnreadableError(f"{name}: no such file. Check the path.") from error
-    except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        cause = str(error.strerror).lower()
-        raise UnreadableError(f"{name}: {cause}. Give a file that you may read.") from error
-    except Exception as error:  # Astropy answers damage with many kinds of exception.
-        detail = " ".join(str(error).split())[:100].rstrip(". ")
-        raise UnreadableError(
-            f"{name}: the FITS file is truncated or damaged ({detail}). Copy it again, or wait "
-            "until it is fully written."
-        ) from error
+@dataclass(frozen=True, eq=False)
+class Hdu:
+    index: int
+    header: Header
+    cards: list[str]
+    data: memoryview
+
+    @property
+    def name(self) -> str:
+        return self.header.text("EXTNAME").upper()
+
+    @property
+    def label(self) -> str:
+        return f"HDU {self.index}" + (f" ({self.name})" if self.name else "")
+
+    @property
+    def compressed(self) -> bool:
+        return self.header.get("ZIMAGE") is True
+
+    @property
+    def is_table(self) -> bool:
+        return self.header.text("XTENSION").endswith("TABLE") and not self.compressed
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Of an image, in numpy's order. Empty for anything else."""
+        shape = (
+            () if self.is_table else _shape(self.header, "ZNAXIS" if self.compressed else "NAXIS")
+        )
+        return shape if all(shape) else ()
+
+    @cached_property
+    def columns(self) -> dict[str, int]:
+        """A table's column names in upper case, and their numbers."""
+        count = _whole(self.header, "TFIELDS", 999) if self.is_table else 0
+        return {self.header.text(f"TTYPE{n}").upper(): n for n in range(count, 0, -1)}
+
+    def image(self) -> Floats:
+        if not self.shape:
+            raise UnreadableError(f"{self.label} holds no image. Check the file's layout.")
+        limits.check("values in one image", math.prod(self.shape), limits.MAX_FILE_BYTES // 8)
+        if self.compressed:
+            return np.asarray(self._decoded(lambda data: data))
+        kind = _TYPES[int(self.header.number("BITPIX") or 0)]
+        stored = np.frombuffer(self.data, kind, math.prod(self.shape)).reshape(self.shape)
+        scale, zero = self.header.number("BSCALE") or 1.0, self.header.number("BZERO") or 0.0
+        blank = self.header.number("BLANK") if stored.dtype.kind != "f" else None
+        if blank is None and (scale, zero) == (1, 0):
+            return stored
+        return np.where(stored == blank, np.nan, stored.astype(float) * scale + zero)
+
+    def column(self, name: str) -> Any:
+        return self._decoded(lambda data: np.asarray(data.field(self.columns[name] - 1)))
+
+    @cached_property
+    def _astropy_data(self) -> Any:
+        # Astropy sees only the cards that it needs, so a malformed one elsewhere cannot stop it.
+        cards = [card for card in self.cards if _STRUCTURE.match(card)]
+        header = "".join([*cards, "END".ljust(80)]).encode("ascii", "replace")
+        parts = _EMPTY_PRIMARY, header, b" " * (-len(header) % _BLOCK), self.data
+        padding = bytes(-len(self.data) % _BLOCK)
+        return fits.open(io.BytesIO(b"".join([*parts, padding])), memmap=False)[1].data
+
+    def _decoded(self, pick: Callable[[Any], Any]) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return pick(self._astropy_data)
+        except Exception as error:  # Astropy answers damage with many kinds of exception.
+            detail = " ".join(str(error).split())[:100].rstrip(". ")
+            raise UnreadableError(f"{self.label} is damaged ({detail}). {AGAIN}") from error
 
 
-def _check_start(start: bytes) -> None:
-    if not start:
-        raise UnreadableError("the file is empty. Copy it again, or wait until it is written.")
-    if start != b"SIMPLE" and not start.startswith(b"\x1f\x8b"):
-        raise UnreadableError("not a FITS file. Convert it to FITS with WAVE and FLUX extensions.")
+def is_fits(raw: bytes) -> bool:
+    return raw.startswith(b"SIMPLE") and b"\n" not in raw[:160]
 
 
-def card(header: Header, key: str) -> Any:
-    """A card's value; None if it is missing or malformed."""
-    try:
-        return header.get(key)
-    except (fits.VerifyError, ValueError):
-        return None
+def parse(raw: bytes) -> list[Hdu]:
+    if not is_fits(raw):
+        raise UnreadableError("not a FITS file. Check the path.")
+    hdus = list(_walk(raw))
+    first = hdus[0]
+    if len(hdus) > 1 and hdus[1].compressed and not first.shape:
+        # fpack moves a primary image into the first extension. Move it back.
+        moved, header = hdus[1], Header.merged([hdus[1].header, first.header])
+        nameless = moved.name in ("", "COMPRESSED_IMAGE") and len(first.header) <= 8
+        if nameless or "ZSIMPLE" in moved.header:
+            hdus = [Hdu(0, header, moved.cards, moved.data), *hdus[2:]]
+    return [Hdu(i, hdu.header, hdu.cards, hdu.data) for i, hdu in enumerate(hdus)]
 
 
-def text(header: Header, key: str) -> str:
-    value = card(header, key)
-    return str(value).strip() if isinstance(value, str | int | float) else ""
+def _walk(raw: bytes) -> Iterator[Hdu]:
+    start = index = 0
+    while start < len(raw):
+        if index and not b"XTENSION".startswith(raw[start : start + 8]):
+            return  # The standard allows other records after the last unit.
+        limits.check("HDUs", index + 1, limits.MAX_HDUS)
+        ends = (m.start() for m in _END.finditer(raw, start, start + 80 * limits.MAX_CARDS))
+        end = next((place for place in ends if place % 80 == 0), None)
+        if end is None:
+            raise UnreadableError(f"truncated or damaged: header {index} has no end. {AGAIN}")
+        block = raw[start:end].decode("latin-1")
+        cards = [block[i : i + 80] for i in range(0, len(block), 80)]
+        header = Header(cards)
+        start = end + 80 + -(end + 80) % _BLOCK
+        size = _data_size(header)
+        limits.check("bytes in one HDU", size, limits.MAX_FILE_BYTES)
+        if size and start + size > len(raw):
+            raise UnreadableError(
+                f"truncated: it has {len(raw):,} of at least {start + size:,} bytes. {AGAIN}"
+            )
+        yield Hdu(index, header, cards, memoryview(raw)[start : start + size])
+        start, index = start + size + -size % _BLOCK, index + 1
 
 
-def number(header: Header, key: str) -> float | None:
-    value = card(header, key)
-    try:
-        result = float(value)
-    except (TypeError, ValueError):
-        return None
-    return result if math.isfinite(result) and not isinstance(value, bool) else None
+def _data_size(header: Header) -> int:
+    shape, bits = _shape(header, "NAXIS"), header.number("BITPIX")
+    if not shape:
+        return 0
+    if bits not in _TYPES:
+        raise UnreadableError(f"the card BITPIX is damaged. {AGAIN}")
+    heap = _whole(header, "PCOUNT", 2**62) if header.text("XTENSION") == "BINTABLE" else 0
+    return abs(int(bits or 0)) // 8 * (math.prod(shape) + heap)
 
 
-def image(hdu: Any) -> Floats:
-    data = hdu.data if hdu.is_image else None
-    if data is None or not data.size:
-        raise UnreadableError(f"extension {hdu.name} holds no image. Write it as an image HDU.")
-    return np.asarray(data)
+def _shape(header: Header, key: str) -> tuple[int, ...]:
+    return tuple(_whole(header, f"{key}{n}", 2**62) for n in range(_whole(header, key, 9), 0, -1))
 
 
-def angstroms_per(unit: str) -> float | None:
-    """None for a word that is no unit of length."""
-    unit = unit.strip().lower()
-    return _ANGSTROMS.get(unit) or (_ANGSTROMS.get(unit[:-1]) if len(unit) > 4 else None)
+def _whole(header: Header, key: str, most: int) -> int:
+    value = header.number(key)
+    if value is None or not value.is_integer() or not 0 <= value <= most:
+        raise UnreadableError(f"the card {key} is missing or damaged. {AGAIN}")
+    return int(value)
 
 
 def printable(value: str) -> str:

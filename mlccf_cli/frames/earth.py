@@ -5,61 +5,103 @@ UT1 is taken as UTC and polar motion as zero, which costs about 2 cm/s.
 
 import warnings
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import erfa
 import numpy as np
 
+from mlccf_cli.arrays import Floats
 from mlccf_cli.doppler import C_KMS
 
 MJD_ZERO = 2_400_000.5
+MJD_EPOCH = datetime(1858, 11, 17, tzinfo=UTC)
+MAX_MOTION_MAS = 11_000.0
+MAX_PARALLAX_MAS = 1000.0
+"""Barnard's star and Proxima Centauri hold the records."""
 _GM_SUN = 1.3271244e20
 _GM_EARTH = 3.986004e14
 _JUPITER_POTENTIAL = 1.2668653e17 / (5.2 * erfa.DAU)
 """At Jupiter's mean distance: the whole term is 0.5 mm/s."""
 
+Site = tuple[float, float, float]
+"""East longitude and latitude in degrees, height in metres."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """ICRS. The motion in right ascension includes cos(dec)."""
+
+    ra_deg: float
+    dec_deg: float
+    pm_ra_mas_yr: float = 0.0
+    pm_dec_mas_yr: float = 0.0
+    parallax_mas: float = 0.0
+    epoch: float = 2000.0
+
 
 @dataclass(frozen=True)
 class Barycentric:
     bjd_tdb: float
+    over_heliocentric_kms: float
+    """The barycentric correction less a pipeline's classical heliocentric one."""
     berv_kms: float | None
     """None if the site is unknown: the Earth's spin alone is up to 465 m/s."""
     altitude_deg: float | None
 
 
-def barycentric(
-    mjd_utc: float, ra_dec_deg: tuple[float, float], site: tuple[float, float, float] | None
-) -> Barycentric:
+def barycentric(mjd_utc: float, target: Target, site: Site | None) -> Barycentric:
     """BJD(TDB), and c z_B such that 1 + z = (1 + z_measured)(1 + z_B) (Wright & Eastman 2014).
 
-    Without a site the time is that at the Earth's centre, which is at most 21 ms off.
+    The star's own secular acceleration is left in its velocity. Without a site the time is that at
+    the Earth's centre, which is at most 21 ms off.
     """
-    direction = erfa.s2c(*np.radians(ra_dec_deg))
     with warnings.catch_warnings():
         # ERFA doubts any year long after its last leap second. One missed costs 3 cm/s at most.
         warnings.simplefilter("ignore", erfa.ErfaWarning)
         tt = erfa.taitt(*erfa.utctai(MJD_ZERO, mjd_utc))
         tdb_minus_tt = erfa.dtdb(*tt, 0.0, 0.0, 0.0, 0.0)
         from_sun, earth = erfa.epv00(tt[0], tt[1] + tdb_minus_tt / erfa.DAYSEC)
-    position, velocity = earth["p"] * erfa.DAU, earth["v"] * erfa.DAU / erfa.DAYSEC
+    to_si = erfa.DAU / erfa.DAYSEC
+    position, velocity = earth["p"] * erfa.DAU, earth["v"] * to_si
+    offset, spin_velocity = _on_earth(mjd_utc, tt, site) if site else (np.zeros(3), np.zeros(3))
+    position, beta = position + offset, (velocity + spin_velocity) / erfa.CMPS
 
-    berv_kms = altitude_deg = None
-    if site is not None:
-        longitude, latitude = np.radians(site[:2])
-        spin = erfa.era00(MJD_ZERO, mjd_utc)
-        local = erfa.pvtob(longitude, latitude, site[2], 0.0, 0.0, 0.0, spin)
-        to_celestial = erfa.c2i00b(*tt).T
-        offset = to_celestial @ local["p"]
-        position, velocity = position + offset, velocity + to_celestial @ local["v"]
-        radius = np.linalg.norm(offset)
-        potential = (
-            _GM_SUN / (np.linalg.norm(from_sun["p"]) * erfa.DAU)
-            + _GM_EARTH / radius
-            + _JUPITER_POTENTIAL
-        )
-        beta = velocity / erfa.CMPS
-        factor = (1 + beta @ direction) / np.sqrt(1 - beta @ beta) / (1 - potential / erfa.CMPS**2)
-        berv_kms = float(C_KMS * (factor - 1))
-        altitude_deg = float(np.degrees(np.arcsin(offset @ direction / radius)))
+    direction, motion = _direction(target, float(erfa.epj(*tt)) - target.epoch)
+    parallax = target.parallax_mas * erfa.DMAS2R
+    seen = direction - parallax * position / erfa.DAU
+    seen /= np.linalg.norm(seen)
+    potential = _GM_SUN / (np.linalg.norm(from_sun["p"]) * erfa.DAU) + _JUPITER_POTENTIAL
+    potential += _GM_EARTH / (np.linalg.norm(offset) or 6.371e6)
+    factor = (1 + beta @ seen) / np.sqrt(1 - beta @ beta) / (1 - potential / erfa.CMPS**2)
+    if parallax:
+        # From where the Earth is, part of the star's sideways motion lies along the line of sight.
+        sideways = motion / parallax * erfa.DAU / (erfa.DJY * erfa.DAYSEC) / erfa.CMPS
+        factor *= (1 + sideways @ direction) / (1 + sideways @ seen)
 
-    delay = tdb_minus_tt + position @ direction / erfa.CMPS
-    return Barycentric(float(tt[0] + (tt[1] + delay / erfa.DAYSEC)), berv_kms, altitude_deg)
+    berv_kms = float(C_KMS * (factor - 1))
+    heliocentric_kms = float((from_sun["v"] * to_si + spin_velocity) @ seen) / 1000
+    delay = tdb_minus_tt + position @ (direction + seen) / 2 / erfa.CMPS
+    bjd_tdb = float(tt[0] + (tt[1] + delay / erfa.DAYSEC))
+    if site is None:
+        return Barycentric(bjd_tdb, berv_kms - heliocentric_kms, None, None)
+    altitude_deg = float(np.degrees(np.arcsin(offset @ seen / np.linalg.norm(offset))))
+    return Barycentric(bjd_tdb, berv_kms - heliocentric_kms, berv_kms, altitude_deg)
+
+
+def _on_earth(mjd_utc: float, tt: tuple[float, float], site: Site) -> tuple[Floats, Floats]:
+    """Position and velocity relative to the Earth's centre, in metres and seconds."""
+    longitude, latitude = np.radians(site[:2])
+    local = erfa.pvtob(longitude, latitude, site[2], 0.0, 0.0, 0.0, erfa.era00(MJD_ZERO, mjd_utc))
+    to_celestial = erfa.c2i00b(*tt).T
+    return to_celestial @ local["p"], to_celestial @ local["v"]
+
+
+def _direction(target: Target, years: float) -> tuple[Floats, Floats]:
+    """The unit vector from the barycentre after so many years, and its change in a year."""
+    ra, dec = np.radians([target.ra_deg, target.dec_deg])
+    start, east = erfa.s2c(ra, dec), np.array([-np.sin(ra), np.cos(ra), 0.0])
+    motion = erfa.DMAS2R * (
+        target.pm_ra_mas_yr * east + target.pm_dec_mas_yr * np.cross(start, east)
+    )
+    moved = start + years * motion
+    return moved / np.linalg.norm(moved), motion

@@ -12,6 +12,8 @@ MIN_PIXELS = 48
 """A shorter piece cannot carry a continuum, a noise level and a line."""
 GARBAGE = 1e4
 """A pixel this many times the order's typical flux is a fill value, not light."""
+MIN_STEP, MAX_STEP = 1e-8, 3e-3
+"""Pixels narrower than 3 m/s or wider than 900 km/s betray a false wavelength scale."""
 JUMP_STEPS = 8
 """A wavelength step this many times its neighbours' is a gap in the data."""
 
@@ -76,7 +78,8 @@ def cut(
         piece, steps = piece[::-1], -steps[::-1]
     for start, stop in pairwise([0, *_breaks(steps, min_gap), len(flux)]):
         kept = piece.good[start:stop]
-        if np.count_nonzero(kept) >= MIN_PIXELS:
+        span = piece.log_wave[stop - 1] - piece.log_wave[start]
+        if np.count_nonzero(kept) >= MIN_PIXELS and MIN_STEP < span / len(kept) < MAX_STEP:
             yield piece[start + int(kept.argmax()) : stop - int(kept[::-1].argmax())]
 
 

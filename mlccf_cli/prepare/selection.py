@@ -16,6 +16,9 @@ from mlccf_cli.results import Rows
 from mlccf_cli.spectrum import Spectrum
 from mlccf_cli.templates.template import Template
 
+Media = tuple[str | None, str | None]
+"""The spectrum's and the template's."""
+
 MIN_GAP = to_lag(100.0)
 """Across a wider gap in wavelength, an order's continuum is fitted apart on the two sides."""
 
@@ -26,8 +29,7 @@ class Selection:
     left_out: dict[int, str]
     """Orders that were asked for and cannot serve: ``no_data`` or ``no_overlap``."""
     lag: float
-    media: tuple[str | None, str | None]
-    """The spectrum's and the template's."""
+    media: Media
 
     def rows(self, pieces: Sequence[Piece]) -> Rows:
         """Label pieces with their wavelengths as the file gives them."""
@@ -39,6 +41,7 @@ class Selection:
 def select(
     spectrum: Spectrum,
     template: Template,
+    media: Media,
     lag: float,
     lag_range: tuple[float, float],
     orders: Collection[int] | None,
@@ -58,7 +61,7 @@ def select(
             if np.count_nonzero(~unwanted) < MIN_PIXELS:
                 continue
             flux = np.where(unwanted, np.nan, flux)
-        wave = convert(wave, spectrum.medium, template.medium)
+        wave = convert(wave, *media)
         rows = list(rows_of(cut(number, wave, flux, error, blaze, lag=lag, min_gap=MIN_GAP)))
         near = [row for row in rows if _overlaps(row.log_wave, template.log, lag_range)]
         pieces += near
@@ -67,7 +70,15 @@ def select(
             apart += rows
     if not pieces:
         raise _nothing_left(spectrum, template, apart, left_out)
-    return Selection(pieces, left_out, lag, (spectrum.medium, template.medium))
+    return Selection(pieces, left_out, lag, media)
+
+
+def no_data() -> MlccfError:
+    return MlccfError(
+        f"No order has {MIN_PIXELS} good pixels along a steady wavelength scale: the rest is NaN, "
+        "constant or out of sequence. Check the reduction.",
+        "no_data",
+    )
 
 
 def _overlaps(log_wave: Floats, template: LogTemplate, lag_range: tuple[float, float]) -> bool:
@@ -93,11 +104,7 @@ def _nothing_left(
             "no_overlap",
         )
     if left_out:
-        return MlccfError(
-            f"No order has {MIN_PIXELS} good pixels along a steady wavelength scale: the rest is "
-            "NaN, constant or out of sequence. Check the reduction.",
-            "no_data",
-        )
+        return no_data()
     return MlccfError(
         f"--orders and --exclude leave none of the file's {spectrum.n_orders} orders. Loosen them.",
         "no_data",

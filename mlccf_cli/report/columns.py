@@ -26,6 +26,7 @@ class Column:
 _RV = Column("rv_kms", float, 7, "km/s")
 _RV_ERROR = Column("rv_err_kms", float, 7, "km/s")
 _PEAK = Column("peak", float, 6)
+_SPAN = [Column(f"wave_{end}_angstrom", float, 4, "Angstrom") for end in ("min", "max")]
 
 RESULT = (
     Column("file"),
@@ -50,13 +51,37 @@ RESULT = (
 PER_ORDER = (
     Column("file"),
     Column("order", int),
-    Column("wave_min_angstrom", float, 3, "Angstrom"),
-    Column("wave_max_angstrom", float, 3, "Angstrom"),
+    *_SPAN,
     Column("n_pixels", int),
     _RV,
     _RV_ERROR,
     _PEAK,
     Column("status"),
+)
+
+INFO = (
+    *map(Column, ("file", "status", "flags", "message", "object", "object_source")),
+    *map(Column, ("instrument", "layout")),
+    Column("n_orders", int),
+    Column("n_pixels", int),
+    *map(Column, ("flux_source", "extras")),
+    *_SPAN,
+    *map(Column, ("wave_source", "medium", "medium_source", "frame", "frame_source", "oxygen")),
+    Column("mid_mjd_utc", float, 8, "d"),
+    Column("time_source"),
+    Column("bjd_tdb", float, 8, "d"),
+    Column("ra_deg", float, 6, "deg"),
+    Column("dec_deg", float, 6, "deg"),
+    Column("position_source"),
+    Column("longitude_deg", float, 5, "deg"),
+    Column("latitude_deg", float, 5, "deg"),
+    Column("height_m", float, 0, "m"),
+    Column("site_source"),
+    Column("berv_kms", float, 7, "km/s"),
+    Column("berv_source"),
+    Column("header_berv_kms", float, 7, "km/s"),
+    Column("header_berv_source"),
+    Column("computed_berv_kms", float, 7, "km/s"),
 )
 
 PAPER = (

@@ -1,6 +1,7 @@
 """Where a run's rows go: a file or standard output, with the failures on standard error."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,8 @@ from pathlib import Path
 from mlccf_cli.batch.inputs import Input
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.files import write_whole
-from mlccf_cli.formats.fitsfile import KIND_CARD, open_fits, text
+from mlccf_cli.formats.document import Document
+from mlccf_cli.formats.fitsfile import KIND_CARD
 from mlccf_cli.report import columns, tables, terminal
 from mlccf_cli.results import Measurement
 
@@ -31,6 +33,15 @@ def check_free(path: Path, *, overwrite: bool, inputs: Iterable[str] = ()) -> No
         raise MlccfError(f"{path}: the directory {path.parent} does not exist. Make it first.")
     if not os.access(path.parent, os.W_OK):
         raise MlccfError(f"{path}: you may not write to {path.parent}. Choose another place.")
+
+
+def check_output(
+    path: Path, *, overwrite: bool, inputs: Sequence[Input], others: Iterable[str] = ()
+) -> None:
+    """``check_free``, knowing that an earlier table among a directory's spectra is no input."""
+    ours = path.is_file() and _is_table(path)
+    names = [item.path for item in inputs if not (item.found and ours)]
+    check_free(path, overwrite=overwrite, inputs=[*names, *others])
 
 
 def make_folder(path: Path) -> None:
@@ -55,6 +66,10 @@ class Destination:
         if format_ == "fits" and sys.stdout.isatty():
             raise MlccfError("FITS is not for a terminal. Give -o FILE.")
         return cls(None, format_ or ("table" if sys.stdout.isatty() else "csv"))
+
+    @property
+    def is_screen_table(self) -> bool:
+        return self.path is None and self.format == "table" and sys.stdout.isatty()
 
     def write(
         self,
@@ -95,9 +110,7 @@ class Report:
         if len({path.resolve() for path in paths}) < len(paths):
             raise MlccfError("-o and --per-order name the same file. Give each its own.")
         for path in paths:
-            # An earlier table may lie among the spectra of a directory. It is no input.
-            names = [item.path for item in inputs if not (item.found and _is_table(path))]
-            check_free(path, overwrite=overwrite, inputs=[*names, *others])
+            check_output(path, overwrite=overwrite, inputs=inputs, others=others)
 
     def add(self, item: Input, row: Measurement | None) -> None:
         """``row`` is None for a file that was passed over."""
@@ -109,7 +122,7 @@ class Report:
         if self._streaming:
             header = tables.csv_header(columns.RESULT) if len(self.rows) == 1 else b""
             self.destination.send(header + tables.csv_row(columns.RESULT, row))
-        if self.verbose or (_needs_attention(row) and not self._table_on_screen):
+        if self.verbose or (_needs_attention(row) and not self.destination.is_screen_table):
             print(tables.visible(_log_line(row)), file=sys.stderr)
 
     @contextmanager
@@ -155,10 +168,6 @@ class Report:
         """CSV goes down a pipe row by row."""
         return self.destination == Destination(None, "csv") and not sys.stdout.isatty()
 
-    @property
-    def _table_on_screen(self) -> bool:
-        return self.destination == Destination(None, "table") and sys.stdout.isatty()
-
 
 def announce(message: str) -> None:
     """A line for a person at a terminal. Cron hears nothing."""
@@ -167,11 +176,14 @@ def announce(message: str) -> None:
 
 
 def _is_table(path: Path) -> bool:
+    """Whether this is a result table of ours, in a format that a directory's search picks up."""
     try:
-        with open_fits(path) as hdus:
-            return text(hdus[0].header, KIND_CARD) == tables.KIND
+        document = Document.open(path)
     except MlccfError:
         return False
+    if document.hdus:
+        return document.header.text(KIND_CARD) == tables.KIND
+    return any(re.match("file[, ](object|order|status)", line) for line in document.lines[:200])
 
 
 def _needs_attention(row: Measurement) -> bool:

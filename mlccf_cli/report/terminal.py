@@ -21,7 +21,7 @@ from mlccf_cli.results import Measurement
 if TYPE_CHECKING:
     from mlccf_cli.simulation.paper import Figure
 
-_STYLES = {"ok": "green", "warning": "yellow", "failed": "red"}
+STYLES = {"ok": "green", "warning": "yellow", "failed": "red"}
 View = Callable[[int], RenderableType]
 """Something to show, given the width of the screen."""
 
@@ -50,7 +50,7 @@ def results(rows: Sequence[Measurement], width: int) -> RenderableType:
         "ord": [str(row.n_orders or "") for row in rows],
     }
     cells = {title: column for title, column in cells.items() if any(column)}
-    statuses = [Text(row.status, _STYLES[row.status]) for row in rows]
+    statuses = [Text(row.status, STYLES[row.status]) for row in rows]
     taken = sum(2 + max(map(len, [title, *column])) for title, column in cells.items())
     room = width - taken - 2 - max([len("status"), *(len(row.status) for row in rows)])
     names = _short_names([row.file for row in rows], max(room, 12))
@@ -76,7 +76,7 @@ def _footnotes(rows: Sequence[Measurement], names: Sequence[str]) -> Iterator[Re
     for (status, flags, message), files in sharing.items():
         who = files[0] + (f" and {len(files) - 1} more" if len(files) > 1 else "")
         who = "All files" if len(files) == len(rows) > 1 else who
-        yield Text.assemble("\n", f"{who}: ", (", ".join(flags), _STYLES[status]))
+        yield Text.assemble("\n", f"{who}: ", (", ".join(flags), STYLES[status]))
         yield Padding(Text(visible(message)), (0, 0, 0, 2), expand=False)
 
 

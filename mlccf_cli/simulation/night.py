@@ -13,8 +13,7 @@ from mlccf_cli.doppler import C_KMS
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.files import write_whole
 from mlccf_cli.formats import plain
-from mlccf_cli.formats.cards import MJD_EPOCH
-from mlccf_cli.frames.earth import barycentric
+from mlccf_cli.frames.earth import MJD_EPOCH, Target, barycentric
 from mlccf_cli.simulation.echelle import Echelle, detect, peak_counts
 from mlccf_cli.simulation.orbit import Orbit
 from mlccf_cli.simulation.star import Star, sampled
@@ -97,7 +96,7 @@ def write_night(
     )
     truth = []
     for name, mjd in zip(file_names(plan), times, strict=False):
-        earth = barycentric(mjd, RA_DEC_DEG, LA_SILLA)
+        earth = barycentric(mjd, Target(*RA_DEC_DEG), LA_SILLA)
         berv_kms, swing = earth.berv_kms or 0.0, orbit.shape(earth.bjd_tdb)
         velocities = plan.rv_kms + plan.k_kms * swing, plan.rv_kms - plan.k2_kms * swing
         light = np.zeros(wave.shape)

@@ -5,8 +5,12 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from astropy.io import fits
 
+from mlccf_cli import read
+from mlccf_cli.inspection import inspect
 from tests.support import trials
+from tests.support.oracle import against_astropy
 from tests.support.sky import ECHELLE, ONE_ORDER
 
 METHODS = ("ml", "sa", "dc", "va")
@@ -59,12 +63,42 @@ def real_stars():
     subprocess.run([sys.executable, "-m", "mlccf_cli", *command], check=True)
 
 
+def corrections():
+    for nearby in (False, True):
+        berv_ms, bjd_s = against_astropy(2000, nearby)
+        kind = "nearby" if nearby else "distant"
+        print(f"against astropy, 2000 {kind} stars: {100 * berv_ms:.1f} cm/s, {1e3 * bjd_s:.2f} ms")
+
+
+def real_files():
+    print("known velocities: ours less the known one, km/s")
+    for case in trials.KNOWN_VELOCITIES:
+        difference = trials.known_velocity(case).rv_kms - case.rv_kms
+        print(f"  {case.name:32}{case.template:22}{difference:+.3f}")
+    print("header's correction less ours, m/s; header's BJD less ours, s")
+    for name, patterns, card in (
+        ("HARPS", ["series/hd*/*.fits", "formats/harps-e2ds/*e2ds*"], "ESO DRS BJD"),
+        ("ESPRESSO", ["formats/espresso-s2d/*"], "ESO QC BJD"),
+        ("TRES", ["series/*tres*/*.fits", "formats/iraf-tres/[1GV]*"], "WS_BJD"),
+    ):
+        paths = [path for pattern in patterns for path in trials.DATA.glob(pattern)]
+        rows = [inspect(read(path), "auto") for path in paths]
+        berv = [1000 * (row.header_berv_kms - row.computed_berv_kms) for row in rows]
+        bjd = [86_400 * (fits.getval(row.file, card) - row.bjd_tdb) for row in rows]
+        print(
+            f"  {name:9}{len(rows):3} files  {min(berv):+.1f} to {max(berv):+.1f}  "
+            f"{min(bjd):+.0f} to {max(bjd):+.0f}"
+        )
+
+
 def main():
     sys.stdout.reconfigure(line_buffering=True)
     with ProcessPoolExecutor() as pool:
         for part in (precision, false_peaks, combination):
             part(pool)
+    corrections()
     if trials.DATA.is_dir():
+        real_files()
         real_stars()
     else:
         print("Skipped the real stars: there is no ../shared/data beside this checkout.")

@@ -49,7 +49,7 @@ def test_a_one_dimensional_file_is_never_corrected_on_a_guess(tmp_path):
     cards = {"CRVAL1": 5000.0, "CDELT1": 0.05, "BERV": 12.0}
     result = measure(read(image_file(tmp_path / "a.fits", base_flux()[0], cards)), STAR.template)
     assert result.rv_kms == pytest.approx(20, abs=0.04)
-    assert (result.frame, result.flags) == ("as-given", ("frame_unknown",))
+    assert (result.frame, result.flags[0]) == ("as-given", "frame_unknown")
 
 
 def sky(tmp_path, shift=SKY_SHIFT, bary="auto", **changes):

@@ -1,34 +1,14 @@
-import astropy.units as u
 import numpy as np
 import pytest
-from astropy.coordinates import EarthLocation, SkyCoord
-from astropy.time import Time
-from astropy.utils import data, iers
 
-from mlccf_cli.frames.earth import barycentric
 from mlccf_cli.frames.medium import to_air, to_vacuum
+from tests.support.oracle import against_astropy
 
 
-def test_correction_and_time_agree_with_astropy():
-    rng, count = np.random.default_rng(0), 40
-    mjd, ra = rng.uniform(50_000, 60_300, count), rng.uniform(0, 360, count)
-    dec, latitude = np.degrees(np.arcsin(rng.uniform(-1, 1, (2, count))))
-    longitude, height = rng.uniform(-180, 180, count), rng.uniform(0, 5000, count)
-    with (
-        iers.conf.set_temp("auto_download", False),
-        iers.conf.set_temp("auto_max_age", None),
-        data.conf.set_temp("allow_internet", False),
-    ):
-        time = Time(mjd, format="mjd", location=EarthLocation(longitude, latitude, height))
-        star = SkyCoord(ra, dec, unit="deg")
-        berv = star.radial_velocity_correction(obstime=time).to_value(u.km / u.s)
-        bjd = (time.tdb + time.light_travel_time(star)).jd
-    ours = [
-        barycentric(mjd[i], (ra[i], dec[i]), (longitude[i], latitude[i], height[i]))
-        for i in range(count)
-    ]
-    np.testing.assert_allclose([x.berv_kms for x in ours], berv, rtol=0, atol=5e-5)
-    np.testing.assert_allclose([x.bjd_tdb for x in ours], bjd, rtol=0, atol=1e-3 / 86_400)
+@pytest.mark.parametrize("nearby", [False, True], ids=["distant stars", "nearby stars"])
+def test_correction_and_time_agree_with_astropy(nearby):
+    berv_ms, bjd_s = against_astropy(60, nearby)
+    assert berv_ms < 0.05 and bjd_s < 1e-3
 
 
 def test_air_and_vacuum_at_the_sodium_and_calcium_lines():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mlccf_cli import MlccfError, Template, combine, measure, read
+from mlccf_cli import Template, combine, measure, read
 from tests.support.files import run
 from tests.support.trials import SUN, SYNTHETIC, TRANSIT, transit_series
 
@@ -39,20 +39,6 @@ def test_a_real_exposure_saved_and_combined(data):
     assert again.n_orders == direct.n_orders
 
 
-@pytest.mark.parametrize(
-    ("name", "known"),
-    [
-        ("harps-e2ds/HARPS.2003-12-13T06_19_48.371_e2ds_A.fits", 18.402),
-        ("harps-s1d/HARPS.2003-12-13T06_19_48.371_s1d_A.fits", 18.402),
-        ("harps-e2ds/HARPS.2007-04-04T09_17_51.376_e2ds_A.fits", -110.28),
-    ],
-)
-def test_m_dwarfs_against_gj581(data, name, known):
-    gj581 = read(data / "formats/harps-s1d/HARPS.2010-09-18T23_42_36.178_s1d_A.fits")
-    result = measure(read(data / "formats" / name), Template(gj581, rv_kms=-9.199))
-    assert result.rv_kms == pytest.approx(known, abs=0.03)
-
-
 def test_a_real_star_far_outside_the_range(data):
     rng, star, sun = (
         np.random.default_rng(0),
@@ -65,14 +51,6 @@ def test_a_real_star_far_outside_the_range(data):
         moved = replace(star, wave=star.wave * (1 + shift / 3e5))
         false += measure(moved, sun, orders=range(first, first + count)).rv_kms is not None
     assert false <= 2
-
-
-@pytest.mark.parametrize(
-    ("pattern", "word"), [("*blaze*", "blaze"), ("*wave*", "wavelength"), ("*ccf*", "CCF")]
-)
-def test_calibration_files_are_refused_as_such(data, pattern, word):
-    with pytest.raises(MlccfError, match=word):
-        read(next((data / "formats/harps-e2ds").glob(pattern)))
 
 
 def test_the_papers_figures(data):

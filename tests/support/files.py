@@ -5,6 +5,7 @@ import io
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 from click.testing import CliRunner
 
 from mlccf_cli.commands.main import main
@@ -50,3 +51,32 @@ def run(*arguments, stdin=None):
     )
     result.rows = list(csv.DictReader(io.StringIO(result.stdout)))
     return result
+
+
+BASE_SPECS = [f"{i + 1} {i + 1} 0 {5000 + 100 * i} 0.05 2000 0. 0. 0." for i in range(5)]
+
+
+def multispec_cards(specs):
+    text = "wtype=multispec" + "".join(f' spec{i + 1} = "{s}"' for i, s in enumerate(specs))
+    cards = {f"WAT2_{i // 68 + 1:03d}": text[i : i + 68] for i in range(0, len(text), 68)}
+    return {"WAT0_001": "system=multispec", "CTYPE1": "MULTISPE", **cards}
+
+
+def image(name, data, cards=None):
+    hdu = fits.ImageHDU(np.asarray(data), name=name)
+    hdu.header.update(cards or {})
+    return hdu
+
+
+def table(name=None, units=None, **columns):
+    hdu = fits.table_to_hdu(Table(columns, units=units))
+    hdu.name = name or ""
+    return hdu
+
+
+def fits_file(path, cards, *hdus, data=None):
+    primary = fits.PrimaryHDU(data)
+    for key, value in cards.items():
+        primary.header[f"HIERARCH {key}" if len(key) > 8 or " " in key else key] = value
+    fits.HDUList([primary, *hdus]).writeto(path, overwrite=True)
+    return path

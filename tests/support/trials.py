@@ -2,7 +2,9 @@
 
 import csv
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -104,3 +106,50 @@ def transit_series():
     template = Template(read(SUN))
     results = [measure(read(TRANSIT / row["file"]), template) for row in rows]
     return results, {key: np.array([float(r[key]) for r in rows]) for key in list(rows[0])[1:]}
+
+
+def only(pattern):
+    (path,) = DATA.glob(pattern)
+    return path
+
+
+class Known(NamedTuple):
+    name: str
+    pattern: str
+    rv_kms: float
+    template: str = "GJ 581"
+    tolerance_kms: float = 0.5
+    orders: range | None = None
+
+
+TEMPLATES = {
+    "Sun": ("templates/observed/Sun_HARPS.fits", 0.0),
+    "Aldebaran": ("templates/observed/*alfTau*", 0.0),
+    "GJ 581": ("formats/harps-s1d/*2010*", -9.199),
+    "GJ 273": ("formats/harps-e2ds/*2003*e2ds*", 18.402),
+    "Barnard's star, TRES": ("formats/iraf-tres/Gls699.fits", -110.28),
+}
+KNOWN_VELOCITIES = [
+    Known("GJ 273, HARPS e2ds", "harps-e2ds/*2003*e2ds*", 18.402),
+    Known("GJ 273, HARPS s1d", "harps-s1d/*2003*", 18.402),
+    Known("GJ 581, HARPS s1d", "harps-s1d/*2010*", -9.199, "GJ 273"),
+    Known("IC 4651 9122, HARPS Phase 3", "eso-phase3-harps/*", -30.404, "Aldebaran"),
+    Known("HD 41248, ESPRESSO S2D", "espresso-s2d/*", 3.390, "Sun"),
+    Known("HD 41248, ESPRESSO S1D", "espresso-s1d/*", 3.390, "Sun"),
+    Known("Barnard's star, HARPS e2ds", "harps-e2ds/*2007-04-04*", -110.28),
+    Known("Barnard's star, TRES", "iraf-tres/Gls699.fits", -110.28),
+    Known("Barnard's star, CHIRON slicer", "chiron/tchi15*", -110.28),
+    Known("Barnard's star, CHIRON fibre", "chiron/tchi14*", -110.28, tolerance_kms=1.2),
+    Known("Barnard's star, HPF", "hpf-psu/*", -110.28, "Barnard's star, TRES", orders=range(4, 8)),
+]
+
+
+@cache
+def real_template(name):
+    pattern, rv_kms = TEMPLATES[name]
+    return Template(read(only(pattern)), rv_kms=rv_kms)
+
+
+def known_velocity(case):
+    spectrum = read(only(f"formats/{case.pattern}"))
+    return measure(spectrum, real_template(case.template), orders=case.orders)

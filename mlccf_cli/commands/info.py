@@ -1,0 +1,68 @@
+"""``mlccf info``."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import click
+
+from mlccf_cli.commands import options
+from mlccf_cli.errors import MlccfError
+
+
+@click.command(short_help="Show what the reader understands of a file.")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@options.reading
+@options.table
+def info(
+    files: tuple[str, ...],
+    bary: str,
+    output: Path | None,
+    format_: str | None,
+    overwrite: bool,
+    quiet: bool,
+    **reading: str | None,
+) -> None:
+    """Show the format, orders, range, medium, frame, time and site of each FILE, and the card that
+    each came from. Exits 1 if a file cannot be used.
+
+    \b
+    Examples:
+      mlccf info star.fits
+      mlccf info night/ --instrument mine.toml -o files.csv
+    """
+    from mlccf_cli.batch.inputs import expand
+    from mlccf_cli.batch.tasks import attempt
+    from mlccf_cli.formats.overrides import Reader
+    from mlccf_cli.formats.source import naming
+    from mlccf_cli.inspection import Inspection, inspect, refused
+    from mlccf_cli.report import columns, details, terminal
+    from mlccf_cli.report.output import Destination, check_output
+    from mlccf_cli.report.tables import visible
+
+    inputs, reader = expand(files), Reader.from_options(**reading)
+    destination = Destination.choose(output, format_)
+    if destination.path is not None:
+        others = filter(None, reading.values())
+        check_output(destination.path, overwrite=overwrite, inputs=inputs, others=others)
+
+    def look_at(path: str) -> Inspection:
+        spectrum = reader.spectrum(path)
+        with naming(path):
+            return inspect(spectrum, bary)
+
+    rows = []
+    with terminal.progress("Reading", len(inputs), enabled=not quiet) as advance:
+        for item in inputs:
+            if row := attempt(item, partial(look_at, item.path), partial(refused, item.path)):
+                rows.append(row)
+            advance(1)
+    if not rows:
+        raise MlccfError("None of the files is a spectrum. Give one by name to see what it is.")
+    meta = {"options": options.recorded("files")}
+    destination.write(columns.INFO, rows, meta, partial(details.details, rows))
+    failed = [row for row in rows if row.status == "failed"]
+    if not destination.is_screen_table:
+        for row in failed:
+            print(visible(row.message), file=sys.stderr)
+    click.get_current_context().exit(int(bool(failed)))

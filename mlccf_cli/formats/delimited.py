@@ -1,0 +1,62 @@
+"""Split lines of text into cells, whatever delimiter and decimal mark they were saved with."""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+
+COMMENT = ("#", "!", "%", "//", "\\")
+_DELIMITERS = (";", "\t", "|", ",", " ")
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+)
+_DIGITS = str.maketrans("Dd", "ee", " '\u2019")
+_NUMERIC = re.compile(r"[+-]?[\d.,][\d.,' ]*([eEdD][+-]?\d+)?")
+
+Splitter = Callable[[str], list[str]]
+
+
+def splitter(delimiter: str) -> Splitter:
+    def split(line: str) -> list[str]:
+        line = line if line.isascii() else line.translate(_TYPOGRAPHY)
+        if '"' in line:
+            line = (line.replace("\t", " ").strip() if delimiter == " " else line)[:50_000]
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        else:
+            cells = line.split(None if delimiter == " " else delimiter)
+        return [cell.strip() for cell in cells]
+
+    return split
+
+
+def best_splitter(lines: Sequence[str], merit: Callable[[list[str]], float]) -> Splitter:
+    """The delimiter whose cells have most merit over these lines. Ties go to the rarer mark."""
+    return max(map(splitter, _DELIMITERS), key=lambda split: sum(merit(split(x)) for x in lines))
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(COMMENT)
+
+
+def number(cell: str) -> float | None:
+    """With a decimal point or comma. Where both marks occur, the last is the decimal one."""
+    try:
+        return float(cell)
+    except ValueError:
+        if not _NUMERIC.fullmatch(cell):
+            return None
+    if " " in cell and not re.fullmatch(r"[+-]?\d{1,3}( \d{3})+([.,]\d*)?", cell):
+        return None
+    grouping = "." if cell.rfind(",") > cell.rfind(".") else ","
+    if grouping in cell and not re.match(rf"[+-]?\d{{1,3}}(\{grouping}\d{{3}})+[.,]", cell):
+        return None
+    try:
+        return float(cell.replace(grouping, "").replace(",", ".").translate(_DIGITS))
+    except ValueError:
+        return None
+
+
+def name_and_unit(title: str) -> tuple[str, str]:
+    """``"Wave length (nm)"`` as ``("WAVE_LENGTH", "nm")``."""
+    match = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]]|/(.*))?", title.strip(" #!%\\'")[:200], re.S)
+    name, unit = (match[1], match[2] or match[3] or "") if match else (title, "")
+    return re.sub(r"[\s.-]+", "_", name.strip()).upper(), unit.strip()

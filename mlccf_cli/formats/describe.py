@@ -1,0 +1,124 @@
+"""Make a ``Spectrum`` of a file's arrays: its medium, frame, time and place, and their sources."""
+
+import math
+
+import numpy as np
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.errors import UnreadableError
+from mlccf_cli.formats.document import Document
+from mlccf_cli.formats.header import Header
+from mlccf_cli.formats.instrument import Instrument, matches
+from mlccf_cli.formats.layouts.found import Found, Orders
+from mlccf_cli.formats.lookup import Lookup
+from mlccf_cli.formats.places import site_of, target_of
+from mlccf_cli.formats.times import mid_exposure
+from mlccf_cli.results import Note
+from mlccf_cli.spectrum import Pointing, Provenance, Spectrum
+
+_MEDIA = {"AIR": "air", "VAC": "vacuum", "VACUUM": "vacuum"}
+_FRAMES = {
+    "TOPOCENT": "observer",
+    "BARYCENT": "barycentric",
+    "HELIOCEN": "heliocentric",
+    "SOURCE": "rest",
+}
+_SIGNS_OF_A_CORRECTION = ("*BERV*", "*BARY*", "*HELIO*", "*HEL_*", "*VHEL*", "BCV", "*VCOR*")
+_INFRARED_ANGSTROM = 10_000.0
+MAX_DRIFT_KMS = 0.2
+
+
+def describe(
+    name: str, document: Document, instrument: Instrument, found: Found, orders: Orders
+) -> Spectrum:
+    header, lookup = document.header, Lookup(document.header, instrument.cards)
+    sources = {"instrument": instrument.name, "layout": found.layout, "unit": orders.unit}
+    sources |= found.origin
+    medium, sources["medium"] = _medium(header, instrument, found)
+    frame, sources["frame"], assumed = _frame(header, instrument, found)
+    object_, sources["object"] = lookup.text("object")
+    berv_kms, sources["berv"] = lookup.number("berv", -1e3, 1e3)
+    drift_kms, sources["drift"] = lookup.number("drift", -MAX_DRIFT_KMS, MAX_DRIFT_KMS)
+    time = mid_exposure(lookup)
+    sources["time"] = time.source
+    target, sources["position"] = target_of(lookup)
+    site, sources["site"] = site_of(lookup, instrument)
+
+    likely = None
+    if instrument.name != "plain":
+        infrared = np.any(orders.wave[len(orders.wave) // 2][::16] > _INFRARED_ANGSTROM)
+        likely = "vacuum" if infrared else "air"
+    cautions = (rule for rule in instrument.caution if matches(rule["match"], document))
+    provenance = Provenance(
+        sources=sources,
+        notes=tuple(Note(str(rule["flag"]), str(rule["message"])) for rule in cautions),
+        likely_medium=likely,
+        frame_assumed=assumed,
+        precise_berv=instrument.precise_berv,
+        drift_kms=drift_kms or 0.0,
+        doppler_z=found.doppler_z if frame == "observer" else 0.0,
+        moved=_moved(header, instrument, found),
+    )
+    return Spectrum(
+        wave=_tidy(orders.wave),
+        flux=_tidy(orders.flux),
+        error=None if orders.error is None else _tidy(orders.error),
+        blaze=None if orders.blaze is None else _tidy(orders.blaze),
+        medium=medium,
+        frame=frame,
+        berv_kms=berv_kms,
+        object=object_,
+        name=name,
+        pointing=Pointing(time.mjd_utc, target, site, time.is_middle),
+        provenance=provenance,
+    )
+
+
+def _tidy(orders: list[Floats]) -> Floats | list[Floats]:
+    """One array, where the orders allow it."""
+    if len({len(order) for order in orders}) > 1:
+        return orders
+    return orders[0] if len(orders) == 1 else np.array(orders)
+
+
+def _medium(header: Header, instrument: Instrument, found: Found) -> tuple[str | None, str]:
+    if stated := _choice(header, "AIRORVAC", _MEDIA):
+        return stated, "AIRORVAC"
+    if instrument.medium:
+        return instrument.medium, f"that of {instrument.name}"
+    if found.medium:
+        return found.medium, "the name of the wavelengths"
+    if isinstance(flag := header.get("VACUUM"), bool):
+        return "vacuum" if flag else "air", "VACUUM"
+    return None, ""
+
+
+def _moved(header: Header, instrument: Instrument, found: Found) -> bool:
+    """Whether someone has shifted the wavelengths with IRAF's dopcor, for a purpose unknown."""
+    return not instrument.dopcor_is_frame and bool(found.doppler_z or header.keys("DOPCOR*"))
+
+
+def _frame(header: Header, instrument: Instrument, found: Found) -> tuple[str, str, bool]:
+    """The frame, its source, and whether it is only assumed."""
+    stated = _choice(header, "SPECSYS", _FRAMES)
+    if stated and (stated != "observer" or math.isfinite(found.doppler_z)):
+        return stated, "SPECSYS", False
+    moved = _moved(header, instrument, found)
+    undoable = bool(found.doppler_z) and math.isfinite(found.doppler_z)
+    if moved and not (undoable and instrument.frame in ("observer", None)):
+        return "unknown", "DOPCOR has moved the wavelengths", False
+    if instrument.frame:
+        return instrument.frame, f"that of {instrument.name}", False
+    for key in (key for pattern in _SIGNS_OF_A_CORRECTION for key in header.keys(pattern)):
+        if header.get(key) not in (0, None, "") and not undoable:
+            return "unknown", f"{key} may or may not have been applied", False
+    return "observer", "assumed, since no card speaks of a correction", True
+
+
+def _choice(header: Header, key: str, meanings: dict[str, str]) -> str | None:
+    value = header.text(key).upper()
+    if key in header and header.damaged(key):
+        raise UnreadableError(f"the card {key} is damaged. Correct it.")
+    if value and value[:8] not in meanings:
+        raise UnreadableError(f"{key} is {value!r}. Set it to one of {', '.join(meanings)}.")
+    return meanings.get(value[:8])

@@ -1,0 +1,56 @@
+"""An opened file, FITS or text, as recognition and the layouts see it."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from mlccf_cli.errors import UnreadableError
+from mlccf_cli.formats import fitsfile
+from mlccf_cli.formats.encoding import lines_of
+from mlccf_cli.formats.fitsfile import Hdu
+from mlccf_cli.formats.header import Header
+from mlccf_cli.formats.source import load
+
+_CARD_LINE = re.compile(r"[#\\!%;\s\"]*([A-Za-z][\w -]{1,40}?)\s*[=:]\s*(.*?)[\s,;\"]*")
+_HEADER_LINES = 5000
+
+
+@dataclass(frozen=True)
+class Document:
+    path: Path
+    header: Header
+    """The cards of all units, the primary's first. In text, lines like ``KEY = value``."""
+    hdus: list[Hdu]
+    lines: list[str]
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> "Document":
+        raw = load(path)
+        if fitsfile.is_fits(raw):
+            hdus = fitsfile.parse(raw)
+            return cls(Path(path), Header.merged(hdu.header for hdu in hdus), hdus, [])
+        if raw[257:262] == b"ustar" or raw.startswith(b"PK\x03\x04"):
+            raise UnreadableError("an archive, not a spectrum. Unpack it first.")
+        lines = lines_of(raw)
+        found = (_CARD_LINE.fullmatch(line[:200]) for line in lines[:_HEADER_LINES])
+        return cls(Path(path), Header(f"{m[1]}={m[2]}" for m in found if m), [], lines)
+
+    def facts(self, key: str) -> list[str]:
+        """What a recognition rule can test: a card, or one of the lower-case properties."""
+        match key:
+            case "file":
+                return [self.path.name]
+            case "first_line":
+                return [line.strip() for line in self.lines[:1]]
+            case "extension":
+                return [hdu.name for hdu in self.hdus]
+            case "image":
+                return [hdu.name for hdu in self.hdus if hdu.shape]
+            case "image_count":
+                return [str(sum(bool(hdu.shape) for hdu in self.hdus))]
+            case "column":
+                return [name for hdu in self.hdus for name in hdu.columns]
+            case "dimensions":
+                return [str(len(hdu.shape)) for hdu in self.hdus[:1]]
+        return [self.header.text(name) for name in self.header.keys(key.upper())]

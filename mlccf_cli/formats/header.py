@@ -1,0 +1,102 @@
+"""Header cards, parsed only when asked for, so that a malformed one harms nothing else.
+
+Astropy needs about ten times as long for the 2700 cards of a HARPS file, which would be a third of
+the whole measurement.
+"""
+
+import math
+import re
+from collections.abc import Iterable
+from fnmatch import filter as matching
+
+Value = str | float | bool | None
+
+_STRING = re.compile(r"\s*'((?:[^']|'')*)'(.*)", re.DOTALL)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d+)?", re.IGNORECASE)
+_FORTRAN = str.maketrans("Dd", "ee")
+
+
+def to_number(value: Value) -> float | None:
+    """A finite number, also from text."""
+    if isinstance(value, str) and _NUMBER.fullmatch(value := value.strip()):
+        value = float(value.translate(_FORTRAN))
+    return value if isinstance(value, float) and math.isfinite(value) else None
+
+
+class Header:
+    """Keys are upper case, without HIERARCH. Of repeated cards, the first counts."""
+
+    def __init__(self, cards: Iterable[str] = ()) -> None:
+        self._cards: dict[str, list[list[str]]] = {}
+        last: list[str] = []
+        for card in cards:
+            if card.startswith("CONTINUE"):
+                last.append(card[8:])
+                continue
+            key, equals, rest = card.partition("=")
+            last = [rest]
+            if equals and not key.startswith(("COMMENT", "HISTORY", "        ")):
+                key = " ".join(key.upper().removeprefix("HIERARCH").split())
+                self._cards.setdefault(key, []).append(last)
+
+    def __len__(self) -> int:
+        return len(self._cards)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._cards
+
+    @classmethod
+    def merged(cls, headers: Iterable["Header"]) -> "Header":
+        """Each key from the first header that has it."""
+        result = cls()
+        for header in reversed(list(headers)):
+            result._cards.update(header._cards)
+        return result
+
+    def keys(self, pattern: str) -> list[str]:
+        """The keys that match a name, in which * and ? are wild."""
+        if "*" in pattern or "?" in pattern:
+            return matching(self._cards, pattern)
+        return [pattern] if pattern in self._cards else []
+
+    def get(self, key: str) -> Value:
+        """None if the card is missing, empty or malformed."""
+        return _parse(self._cards[key][0])[0] if key in self._cards else None
+
+    def text(self, key: str) -> str:
+        value = self.get(key)
+        if isinstance(value, bool):
+            return "T" if value else "F"
+        return f"{value:.15g}" if isinstance(value, float) else (value or "").strip()
+
+    def number(self, key: str) -> float | None:
+        return to_number(self.get(key))
+
+    def comment(self, key: str) -> str:
+        return _parse(self._cards[key][0])[1] if key in self._cards else ""
+
+    def damaged(self, key: str) -> bool:
+        """Whether the card has something after its equals sign that is no value."""
+        return self.get(key) is None and self._cards[key][0][0].lstrip()[:1] == "'"
+
+    def ambiguous(self, key: str) -> bool:
+        """Whether the card is there more than once, with different values."""
+        return len({_parse(card)[0] for card in self._cards.get(key, [])}) > 1
+
+
+def _parse(parts: list[str]) -> tuple[Value, str]:
+    if not parts[0].lstrip().startswith("'"):
+        word, _, comment = (part.strip() for part in parts[0].partition("/"))
+        number = to_number(word)
+        return (
+            {"T": True, "F": False}.get(word, word or None) if number is None else number
+        ), comment
+    value = comment = ""
+    for part in parts:
+        if not (match := _STRING.match(part)):
+            return None, ""
+        value = value.removesuffix("&") + match[1].replace("''", "'").rstrip(" ")
+        comment = match[2].strip(" /")
+        if not value.endswith("&"):
+            break
+    return value, comment

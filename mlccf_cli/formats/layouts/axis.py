@@ -1,0 +1,107 @@
+"""One-dimensional images whose headers give a linear or logarithmic wavelength axis."""
+
+import re
+
+import numpy as np
+
+from mlccf_cli import limits
+from mlccf_cli.arrays import Floats
+from mlccf_cli.errors import UnreadableError, WrongKindError
+from mlccf_cli.formats.document import Document
+from mlccf_cli.formats.fitsfile import Hdu
+from mlccf_cli.formats.header import Header
+from mlccf_cli.formats.layouts.bands import split_bands
+from mlccf_cli.formats.layouts.found import Found, as_orders
+from mlccf_cli.formats.units import angstroms_per, medium_in
+
+_LOG10_LIMIT = 6.0
+"""A logarithm of Angstrom below this is decimal (to 100 um); above, natural (from 400 A)."""
+_MAX_LOGARITHM = 15.0
+
+
+def read(document: Document, hdu: Hdu, flux: Floats) -> Found | None:
+    header = hdu.header
+    if "CRVAL1" not in header and "CRVAL1" in document.hdus[0].header:
+        header = document.hdus[0].header
+    if "CRVAL1" not in header or (header.number("CRVAL1") in (0, 1) and _step(header) in (1, None)):
+        return None
+    planes, origin = split_bands(header, flux)
+    if planes["flux"].size != flux.shape[-1]:
+        return None
+    arrays = {role: as_orders(plane, role) for role, plane in planes.items()}
+    arrays["wave"] = [wavelengths(header, flux.shape[-1])]
+    origin["wave"] = "CRVAL1 and " + ("CD1_1" if "CD1_1" in header else "CDELT1")
+    layout = "1-D image"
+
+    # Further images of this kind that start elsewhere are further orders; others are errors or sky.
+    starts, more = {header.number("CRVAL1"), None}, []
+    for other in document.hdus[hdu.index + 1 :]:
+        kin = re.sub(r"\d+", "", other.name) == re.sub(r"\d+", "", hdu.name) or hdu.index == 0
+        if len(other.shape) == 1 and kin and other.header.number("CRVAL1") not in starts:
+            starts.add(other.header.number("CRVAL1"))
+            more += [other] if other.header.number("CRVAL1") not in (0, 1) else []
+    if more:
+        limits.check("pixels", sum(other.shape[0] for other in more), limits.MAX_PIXELS)
+        layout = "an HDU an order"
+        origin["flux"] = f"{hdu.label} and {len(more)} more"
+        arrays = {
+            "flux": arrays["flux"] + [other.image() for other in more],
+            "wave": arrays["wave"] + [wavelengths(other.header, other.shape[0]) for other in more],
+        }
+    # The standard's WAVE means vacuum, but it is so often used for air that only AWAV counts.
+    return Found(
+        layout, arrays, unit_of(header), medium=medium_in(header.text("CTYPE1")), origin=origin
+    )
+
+
+def wavelengths(header: Header, n_pixels: int) -> Floats:
+    """In the header's unit."""
+    for key in ("CRVAL1", "CRPIX1", "CD1_1", "DC-FLAG"):
+        if key in header and header.number(key) is None:
+            raise UnreadableError(f"the card {key} of its wavelength axis is damaged. Correct it.")
+    start, step, reference = header.number("CRVAL1"), _step(header), header.number("CRPIX1")
+    if start is None or not step:
+        raise UnreadableError("the wavelength axis lacks a sound CDELT1. Add it to the header.")
+    kind = header.text("CTYPE1").upper()
+    if re.match(r"VRAD|VOPT|VELO|ZOPT|KM/S", kind):
+        raise WrongKindError("a CCF or line profile on a velocity axis. Give a spectrum.")
+    if re.match(r"FREQ|ENER|WAVN|(WAVE|AWAV)-(?!LOG|WAV)", kind):
+        raise UnreadableError(
+            f"the axis is {kind}, not a linear or log wavelength. Convert it to WAVE and FLUX."
+        )
+    iraf = header.number("DC-FLAG")
+    if iraf == -1:
+        raise UnreadableError(
+            "DC-FLAG = -1 marks it as not calibrated in wavelength. Calibrate it."
+        )
+    with np.errstate(all="ignore"):
+        offset = step * (
+            np.arange(n_pixels, dtype=float) + 1 - (1 if reference is None else reference)
+        )
+        if iraf != 1 and "LOG" not in kind and not kind.startswith("LN"):
+            return start + offset
+        # In the FITS standard CRVAL1 is a wavelength, and CDELT1 the step there.
+        in_own_unit = (angstroms_per(unit_of(header)) or 1) > 10
+        if start > _MAX_LOGARITHM or (kind.endswith("-LOG") and iraf != 1 and in_own_unit):
+            return start * np.exp(offset / start)
+        return 10 ** (start + offset) if start < _LOG10_LIMIT else np.exp(start + offset)
+
+
+def unit_of(header: Header) -> str:
+    """Empty if no card names a unit of length."""
+    iraf = re.search(r"units=(\S+)", header.text("WAT1_001"))
+    words = header.text("CUNIT1"), iraf[1] if iraf else "", header.text("CTYPE1")
+    return next(filter(None, map(unit_in, words)), "")
+
+
+def unit_in(text: str) -> str:
+    """The unit of length in text like ``nm`` or ``WAVELENGTH [Ang]``; empty if there is none."""
+    words = [text, *re.findall(r"[(\[](.*?)[)\]]", text)]
+    return next((word for word in words if angstroms_per(word)), "")
+
+
+def _step(header: Header) -> float | None:
+    step = header.number("CD1_1")
+    if step is None and (step := header.number("CDELT1")) is not None:
+        step *= header.number("PC1_1") or 1.0
+    return step

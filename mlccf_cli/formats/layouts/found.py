@@ -1,0 +1,135 @@
+"""What a layout finds, and the steps from there to clean orders in Angstrom."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mlccf_cli import limits
+from mlccf_cli.arrays import Floats
+from mlccf_cli.errors import UnreadableError
+from mlccf_cli.formats.schema import ERROR_ROLES, Table
+from mlccf_cli.formats.units import NAMES, angstroms_per, likely_unit
+
+PLAUSIBLE_ANGSTROM = (50.0, 1e6)
+
+
+@dataclass(frozen=True)
+class Found:
+    layout: str
+    """In words, for ``mlccf info``."""
+    arrays: dict[str, list[Floats]]
+    """For each role, an array an order."""
+    unit: str = ""
+    scale: str = "linear"
+    medium: str | None = None
+    """If the name of the wavelengths gives it away."""
+    doppler_z: float = 0.0
+    """IRAF's factor, by which the wavelengths have been divided."""
+    origin: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Orders:
+    wave: list[Floats]
+    flux: list[Floats]
+    error: list[Floats] | None
+    blaze: list[Floats] | None
+    unit: str
+
+
+def as_orders(array: Any, what: str) -> list[Floats]:
+    """One order, or a row an order."""
+    array = np.asarray(array)
+    rows = list(array) if array.dtype == object else None
+    if rows is None:
+        array = np.atleast_2d(np.squeeze(array))
+        limits.check("pixels", array.size, limits.MAX_PIXELS)
+    limits.check("orders", len(array), limits.MAX_ORDERS)
+    rows = [np.asarray(row) for row in rows or array]
+    if any(row.ndim != 1 or row.dtype.kind not in "fiub" for row in rows):
+        raise UnreadableError(
+            f"{what} is not numbers shaped (pixels) or (orders, pixels). Describe the file with "
+            "--instrument FILE.toml."
+        )
+    return rows
+
+
+def alternatives(entry: object) -> list[Any]:
+    return entry if isinstance(entry, list) else [entry]
+
+
+def usual_name(role: str, names: Iterable[str]) -> str | None:
+    """Of ``names``, the one under which files most often keep this role."""
+    plain = {name: re.sub(r"[\s-]+", "_", name) for name in names}
+    for pattern in NAMES.get(role, ()):
+        for name, word in plain.items():
+            if re.fullmatch(pattern, word):
+                return name
+    return None
+
+
+def assemble(found: Found, data: Table, unit: str) -> Orders:
+    arrays = found.arrays
+    flux, wave = arrays["flux"], arrays["wave"]
+    lengths = [len(order) for order in flux]
+    limits.check("orders", len(flux), limits.MAX_ORDERS)
+    limits.check("pixels", sum(lengths), limits.MAX_PIXELS)
+    for role, orders in arrays.items():
+        if [len(order) for order in orders] != lengths:
+            raise UnreadableError(
+                f"the {role} and flux arrays differ in shape. Give one value for each pixel."
+            )
+
+    with np.errstate(all="ignore"):
+        wave = [_unrounded(order) for order in wave]
+        scale = data.get("wave_scale", found.scale)
+        if scale != "linear":
+            wave = [10**order if scale == "log10" else np.exp(order) for order in wave]
+        factor, unit = _factor(wave, found.unit, unit)
+        wave = [order * factor for order in wave] if factor != 1 else wave
+        error = next((_errors(r, arrays[r], flux) for r in ERROR_ROLES if r in arrays), None)
+        for i, mask in enumerate(arrays.get("bad", [])):
+            bits = np.nan_to_num(mask, nan=-1).astype(np.int64) & data.get("bad_bits", -1)
+            flux[i] = np.where(bits != 0, np.nan, flux[i])
+        for i, mask in enumerate(arrays.get("good", [])):
+            flux[i] = np.where(mask > 0, flux[i], np.nan)
+    return Orders(wave, flux, error, arrays.get("blaze"), unit)
+
+
+def _errors(role: str, orders: list[Floats], flux: list[Floats]) -> list[Floats]:
+    if role == "relative_error":
+        return [np.abs(order * its_flux) for order, its_flux in zip(orders, flux, strict=True)]
+    power = {"error": 1.0, "variance": 0.5, "inverse_variance": -0.5}[role]
+    return orders if power == 1 else [order.astype(float) ** power for order in orders]
+
+
+def _factor(wave: Sequence[Floats], stated: str, usual: str) -> tuple[float, str]:
+    """Angstroms in the unit that the file states, else the instrument's, else the likely one."""
+    sample = np.concatenate([order[:: max(1, len(order) // 8)] for order in wave])
+    sample = np.sort(sample[(sample > 0) & (sample < np.inf)])
+    typical = float(sample[len(sample) // 2]) if len(sample) else 0.0
+    unit = stated or usual or likely_unit(typical)
+    factor = angstroms_per(unit)
+    if factor is None:
+        raise UnreadableError(f"the wavelengths have the unit {unit!r}. Use Angstrom, nm or um.")
+    if not PLAUSIBLE_ANGSTROM[0] < typical * factor < PLAUSIBLE_ANGSTROM[1]:
+        raise UnreadableError(
+            f"its axis lies near {typical * factor:.6g} A, which is no wavelength scale. Calibrate "
+            "it, or correct its unit."
+        )
+    return factor, unit if stated or usual else f"{unit}, judged by the values"
+
+
+def _unrounded(wave: Floats) -> Floats:
+    """Single precision rounds wavelengths by up to 18 m/s. A polynomial through them does not."""
+    exact = wave.astype(float)
+    if wave.dtype.kind != "f" or wave.dtype.itemsize != 4 or not 200 < len(wave) < 50_000:
+        return exact
+    if not np.all((exact > 0) & (exact < np.inf)):
+        return exact
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(wave)), 8)
+    fitted: Floats = basis @ np.linalg.solve(basis.T @ basis, basis.T @ exact)
+    return fitted if np.all(np.abs(fitted - exact) <= 0.7 * np.spacing(wave)) else exact

@@ -1,0 +1,47 @@
+"""Wavelengths as a polynomial in the pixel, counted from 0, with its coefficients in the header."""
+
+import numpy as np
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.errors import UnreadableError
+from mlccf_cli.formats.header import Header
+from mlccf_cli.formats.layouts.found import Found, as_orders
+from mlccf_cli.formats.schema import Table
+
+MAX_DEGREE = 12
+_GENEVA = " DRS CAL TH DEG LL"
+
+
+def read(header: Header, data: Table, flux: Floats) -> Found | None:
+    if flux.ndim != 2:
+        return None
+    degree_key, stem = data.get("degree", "").upper(), data.get("coefficients", "").upper()
+    if not degree_key:
+        degree_key = next(iter(header.keys("*" + _GENEVA)), "")
+        stem = degree_key.replace("DEG LL", "COEFF LL")
+    if not degree_key:
+        return None
+
+    def needed(key: str) -> float:
+        if (value := header.number(key)) is None:
+            raise UnreadableError(
+                f"the card {key} of its wavelength solution is missing or damaged. Use the "
+                "pipeline's own file."
+            )
+        return value
+
+    orders, degree = as_orders(flux, "the flux"), needed(degree_key)
+    n_terms = int(np.clip(degree, 1, MAX_DEGREE)) + 1
+    count = len(orders) * n_terms
+    terms = [needed(f"{stem}{i}") for i in range(count)]
+    if degree != n_terms - 1 or f"{stem}{count}" in header:
+        raise UnreadableError(
+            f"its wavelength solution does not fit {len(orders)} orders of degree {degree:g}. Use "
+            "the pipeline's own file, uncut."
+        )
+    powers = np.arange(flux.shape[1], dtype=float) ** np.arange(n_terms)[:, None]
+    with np.errstate(all="ignore"):
+        wave = np.reshape(terms, (len(orders), n_terms)) @ powers
+    return Found(
+        "header polynomial", {"wave": list(wave), "flux": orders}, origin={"wave": stem + "n"}
+    )

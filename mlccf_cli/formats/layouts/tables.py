@@ -1,0 +1,119 @@
+"""FITS tables: a row a pixel, array cells, or a row, a table or a column for each order."""
+
+import re
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from mlccf_cli import limits
+from mlccf_cli.arrays import Floats
+from mlccf_cli.errors import UnreadableError
+from mlccf_cli.formats.document import Document
+from mlccf_cli.formats.fitsfile import Hdu
+from mlccf_cli.formats.layouts.axis import unit_in
+from mlccf_cli.formats.layouts.found import Found, alternatives, as_orders, usual_name
+from mlccf_cli.formats.schema import ROLES, Table
+from mlccf_cli.formats.units import medium_in
+
+
+def read(document: Document, data: Table) -> Found | None:
+    wanted = [str(name).upper() for name in alternatives(data.get("hdu", "*"))]
+    groups = [
+        (hdu, names)
+        for hdu in document.hdus
+        if hdu.is_table and any(fnmatchcase(hdu.name, x) or x == str(hdu.index) for x in wanted)
+        for names in _column_groups(hdu, data)
+    ]
+    if not groups:
+        if "flux" in data and data.get("layout") == "tables":
+            raise UnreadableError(
+                f"no table has the columns {data.get('wave')!r} and {data['flux']!r}. Copy it "
+                "again, or check --instrument."
+            )
+        return None
+    _refuse_several_objects(groups)
+
+    roles = [role for role in groups[0][1] if all(role in names for _, names in groups)]
+    arrays: dict[str, list[Floats]] = {role: [] for role in roles}
+    for hdu, names in groups:
+        rows = _rows(document, hdu, data)
+        for role in roles:
+            arrays[role] += _orders(hdu, hdu.column(names[role])[rows], names[role], rows)
+        limits.check("pixels", sum(map(len, arrays["flux"])), limits.MAX_PIXELS)
+    if not any(map(len, arrays["flux"])):
+        raise UnreadableError("its table has no rows of the star. Check the reduction.")
+    if "hdu" not in data and len(groups) > 1:
+        _refuse_repeats(arrays["wave"])
+
+    hdu, names = groups[0]
+    number = hdu.columns[names["wave"]]
+    medium = "air" if "obs.atmos" in hdu.header.text(f"TUCD{number}") else medium_in(names["wave"])
+    unit = unit_in(hdu.header.text(f"TUNIT{number}")) or unit_in(names["wave"].rpartition("_")[2])
+    more = f" and {len(groups) - 1} more" if len(groups) > 1 else ""
+    origin = {role: f"{hdu.label}, column {names[role]}{more}" for role in roles}
+    scale = "log10" if names["wave"] == "LOGLAM" else "linear"
+    return Found("table", arrays, unit, scale, medium, origin=origin)
+
+
+def _column_groups(hdu: Hdu, data: Table) -> Iterator[dict[str, str]]:
+    """The columns for each role. A * in the flux's name makes a group of each column it matches."""
+    columns, flux = sorted(hdu.columns, key=hdu.columns.__getitem__), data.get("flux")
+    stems = [""]
+    if isinstance(flux, str) and "*" in flux:
+        pattern = re.escape(flux.upper()).replace(r"\*", "(.*)")
+        stems = [match[1] for name in columns if (match := re.fullmatch(pattern, name))]
+    for stem in stems:
+        names = {}
+        for role in ROLES:
+            if role in data:
+                options = (str(x).upper().replace("*", stem) for x in alternatives(data[role]))
+                name = next((option for option in options if option in columns), None)
+            else:
+                name = usual_name(role, columns) if flux is None or role == "wave" else None
+            if name is not None:
+                names[role] = name
+        if "wave" in names and "flux" in names:
+            yield names
+
+
+def _rows(document: Document, hdu: Hdu, data: Table) -> Any:
+    """The rows whose columns equal the cards that ``rows_where`` pairs them with."""
+    keep = np.ones(int(hdu.header.number("NAXIS2") or 0) if data.get("rows_where") else 0, bool)
+    for column, card in data.get("rows_where", {}).items():
+        value = document.header.number(str(card).upper())
+        if value is None or column.upper() not in hdu.columns:
+            raise UnreadableError(
+                f"the card {card} or the column {column} is missing, and they say which rows are "
+                "the star. Use the pipeline's own file."
+            )
+        keep &= hdu.column(column.upper()) == value
+    return keep if data.get("rows_where") else slice(None)
+
+
+def _orders(hdu: Hdu, values: Any, name: str, rows: Any) -> list[Floats]:
+    if values.ndim == 1 and values.dtype != object and "ORDER" in hdu.columns:
+        numbers = hdu.column("ORDER")[rows]
+        firsts = np.sort(np.unique(numbers, return_index=True)[1])
+        limits.check("orders", len(firsts), limits.MAX_ORDERS)
+        return [row for i in firsts for row in as_orders(values[numbers == numbers[i]], name)]
+    return as_orders(values, f"the column {name}") if len(values) else []
+
+
+def _refuse_several_objects(groups: list[tuple[Hdu, dict[str, str]]]) -> None:
+    """PypeIt names a table after its object's place on the slit."""
+    places = {m[0] for hdu, _ in groups if (m := re.match(r"(OBJ|SPAT)\d+", hdu.name))}
+    if len(places) > 1:
+        raise UnreadableError(
+            f"it holds several objects ({', '.join(sorted(places)[:6])}). Choose one with "
+            f'hdu = "{min(places)}*" in the [data] of --instrument FILE.toml.'
+        )
+
+
+def _refuse_repeats(waves: list[Floats]) -> None:
+    if len({np.asarray(wave[len(wave) // 2 :][:2]).tobytes() for wave in waves}) < len(waves):
+        raise UnreadableError(
+            "several tables cover the same wavelengths, and may be different exposures or fibres. "
+            "Choose with hdu in the [data] of --instrument FILE.toml."
+        )

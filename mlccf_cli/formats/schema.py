@@ -1,0 +1,126 @@
+"""The keys that an instrument's description may have, and the check of a user's file."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mlccf_cli.errors import MlccfError
+from mlccf_cli.formats.units import angstroms_per
+from mlccf_cli.frames.sites import site_from
+from mlccf_cli.settings import FRAMES, MEDIA
+
+Table = dict[str, Any]
+ERROR_ROLES = ("error", "variance", "inverse_variance", "relative_error")
+ROLES = ("wave", "flux", *ERROR_ROLES, "blaze", "bad", "good")
+LAYOUTS = ("auto", "images", "tables", "text")
+
+_TEXTS = ("name", "title", "extends", "prefix", "medium", "frame", "wave_unit")
+_SCHEMA: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(_TEXTS, (str,)),
+    **dict.fromkeys(("tried", "precise_berv", "dopcor_is_frame"), (bool,)),
+    **dict.fromkeys(("refuse", "caution", "variant"), (list,)),
+    "priority": (int,),
+    "site": (str, list),
+    "match": (dict, list),
+    "data": (dict,),
+    "cards": (dict,),
+}
+_DATA_SCHEMA: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys((*ROLES, "hdu"), (str, int, list)),
+    **dict.fromkeys(("layout", "wave_scale", "wave_file", "degree", "coefficients"), (str,)),
+    "parts": (list,),
+    "parts_where": (dict,),
+    "rows_where": (dict,),
+    "bad_bits": (int,),
+    "split_at_gaps": (bool,),
+}
+_CARD_ROLES = (
+    *("object", "start", "clock", "end", "mid", "exposure", "mid_fraction", "mid_seconds"),
+    *("time_scale", "ra", "dec", "equinox", "pm_ra", "pm_dec", "parallax", "observatory"),
+    *("longitude", "latitude", "height", "berv", "drift"),
+)
+_CHOICES = {
+    "medium": MEDIA,
+    "frame": (*FRAMES, "rest"),
+    "layout": LAYOUTS,
+    "wave_scale": ("linear", "log10", "ln"),
+    "unit": ("", "hours", "packed"),
+}
+
+
+@dataclass(frozen=True)
+class Card:
+    """Where a quantity stands in the header, and how to bring it to mlccf's unit."""
+
+    card: str
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str = ""
+    pattern: str = ""
+    """A regular expression whose first group is the value."""
+
+
+def checked(table: Table) -> Table:
+    """The table with keys and choices in lower case. A misspelt key would change a velocity."""
+    table = _check_keys(table, _SCHEMA, "")
+    if "data" in table:
+        table["data"] = _check_keys(table["data"], _DATA_SCHEMA, "data.")
+    if "cards" in table:
+        schema = dict.fromkeys(_CARD_ROLES, (str, dict, list))
+        table["cards"] = _check_keys(table["cards"], schema, "cards.")
+        for entry in table["cards"].values():
+            cards_of(entry)
+    if "wave_unit" in table and angstroms_per(table["wave_unit"]) is None:
+        raise MlccfError(f"wave_unit is {table['wave_unit']!r}. Give Angstrom, nm or um.")
+    if "site" in table:
+        site_from(table["site"])
+    for key, needed in (("refuse", {"match", "as"}), ("caution", {"match", "flag", "message"})):
+        if any(not isinstance(rule, dict) or set(rule) != needed for rule in table.get(key, [])):
+            raise MlccfError(f"each [[{key}]] needs just the keys {', '.join(sorted(needed))}.")
+    for holder in (table, *table.get("refuse", []), *table.get("caution", [])):
+        _check_rule(holder.get("match", {}))
+    if "variant" in table:
+        table["variant"] = [checked(variant) for variant in table["variant"]]
+    return table
+
+
+def _check_keys(table: object, schema: Mapping[str, tuple[type, ...]], where: str) -> Table:
+    if not isinstance(table, dict):
+        raise MlccfError(f"{table!r} stands where a table is needed. See the manual's examples.")
+    result = {}
+    for key, value in ((key.lower(), value) for key, value in table.items()):
+        if key not in schema:
+            raise MlccfError(f"unknown key {where}{key}. The keys are {', '.join(sorted(schema))}.")
+        if type(value) not in schema[key]:
+            kinds = " or ".join(kind.__name__ for kind in schema[key])
+            raise MlccfError(f"{where}{key} is {value!r}. Give a {kinds}.")
+        if key in _CHOICES and (value := value.lower()) not in _CHOICES[key]:
+            raise MlccfError(f"{where}{key} is {value!r}. Give one of {', '.join(_CHOICES[key])}.")
+        result[key] = value
+    return result
+
+
+def _check_rule(rule: object) -> None:
+    for one in rule if isinstance(rule, list) else [rule]:
+        for pattern in one.values() if isinstance(one, dict) else [one]:
+            try:
+                re.compile(pattern if isinstance(one, dict) else None)  # type: ignore[type-var]
+            except (re.error, TypeError) as error:
+                raise MlccfError(
+                    f'the match {pattern!r} is not valid. Give CARD = "regular expression".'
+                ) from error
+
+
+def cards_of(entry: object) -> tuple[Card, ...]:
+    schema: dict[str, tuple[type, ...]] = dict.fromkeys(("card", "unit", "pattern"), (str,))
+    schema |= dict.fromkeys(("scale", "offset"), (int, float))
+    cards = []
+    for one in entry if isinstance(entry, list) else [entry]:
+        table = _check_keys({"card": one} if isinstance(one, str) else one, schema, "cards.*.")
+        if "card" not in table:
+            raise MlccfError(f'{one!r} names no card. Add card = "NAME".')
+        _check_rule({"": table.get("pattern", "")})
+        table["card"] = " ".join(table["card"].upper().removeprefix("HIERARCH ").split())
+        cards.append(Card(**table))
+    return tuple(cards)

@@ -1,0 +1,130 @@
+"""Positions that the user gives: ``--coords``, and the table of ``--targets``."""
+
+import os
+import re
+from collections.abc import Mapping
+
+from mlccf_cli.errors import MlccfError
+from mlccf_cli.formats import delimited
+from mlccf_cli.formats.angles import degrees
+from mlccf_cli.formats.encoding import lines_of
+from mlccf_cli.formats.source import load, naming
+from mlccf_cli.frames.earth import MAX_MOTION_MAS, MAX_PARALLAX_MAS, Target
+
+_COLUMNS = {
+    "object": r"OBJECT|NAME|TARGET|STAR|ID|MAIN_ID|(OBJECT|TARGET|STAR)_?NAME",
+    "ra": r"_?RA(_?J2000|_ICRS|_DEG)?|ALPHA",
+    "dec": r"_?DEC?(_?J2000|_ICRS|_DEG)?|DELTA",
+    "pmra": r"PM_?RA(_COSDEC|_MAS_YR)?",
+    "pmdec": r"PM_?DEC?(_MAS_YR)?",
+    "parallax": r"PARALLAX(_MAS)?|PLX(_VALUE)?",
+    "distance": r"DIST(ANCE)?(_PC)?",
+    "epoch": r"(REF_)?EPOCH",
+}
+_UNITS = {
+    "pmra": {"mas/yr": 1.0, "arcsec/yr": 1e3},
+    "pmdec": {"mas/yr": 1.0, "arcsec/yr": 1e3},
+    "parallax": {"mas": 1.0, "arcsec": 1e3},
+    "distance": {"pc": 1.0, "kpc": 1e3},
+}
+_BOUNDS = {
+    "pmra": (-MAX_MOTION_MAS, MAX_MOTION_MAS),
+    "pmdec": (-MAX_MOTION_MAS, MAX_MOTION_MAS),
+    "parallax": (-MAX_PARALLAX_MAS, MAX_PARALLAX_MAS),
+    "distance": (1.0, 1e10),
+    "epoch": (1900.0, 2100.0),
+}
+_BLANK = ("", "-", "--", "~", "na", "n/a", "#n/a", "nan", "null", "none")
+
+
+def name_key(name: str) -> str:
+    """HD 189733, hd189733 and HD_189733 are one star. BD+10 3166 and BD-10 3166 are two."""
+    return re.sub(r"[\s_'-]", "", name.upper())
+
+
+def parse_coords(text: str) -> Target:
+    """``RA DEC``, optionally followed by ``PMRA PMDEC`` and ``PARALLAX``."""
+    words = text.replace(",", " ").split()
+    if len(words) >= 6:
+        words = [" ".join(words[:3]), " ".join(words[3:6]), *words[6:]]
+    elif len(words) == 4 and all(re.fullmatch(r"[+-]?\d+", words[i]) for i in (0, 2)):
+        words = []  # Hours and minutes, degrees with a motion, or decimal commas: no telling.
+    if len(words) not in (2, 4, 5):
+        raise MlccfError(
+            f'{text!r} is not RA and DEC. Write them like "05:30:00 -00:30:00" or "82.5 -0.5".'
+        )
+    return _target(dict(zip(("ra", "dec", "pmra", "pmdec", "parallax"), words, strict=False)), {})
+
+
+def read_targets(path: str | os.PathLike[str]) -> dict[str, Target]:
+    """By ``name_key`` of each object."""
+    with naming(path):
+        lines = lines_of(load(path))
+        first, split, titles = _head(lines)
+        columns, width = _columns(titles), len(titles)
+        units = {key: delimited.name_and_unit(titles[i])[1] for key, i in columns.items()}
+        targets: dict[str, Target] = {}
+        for number, line in enumerate(lines[first + 1 :], start=first + 2):
+            cells = split(line)
+            if delimited.is_comment(line) or not re.search(r"[^\W_]", line) or cells == titles:
+                continue
+            try:
+                if any(cells[width:]) and not cells[width].startswith("#"):
+                    raise MlccfError("it has more cells than there are columns. Quote the cells.")
+                row = {key: cells[i] if i < len(cells) else "" for key, i in columns.items()}
+                target = _target(row, units)
+                if targets.setdefault(name_key(row["object"]), target) != target:
+                    raise MlccfError(f"{row['object']} has another position above. Keep one.")
+            except MlccfError as error:
+                raise MlccfError(f"line {number}: {error}") from error
+        if not targets:
+            raise MlccfError("it lists no target. Add a line for each object.")
+        return targets
+
+
+def _head(lines: list[str]) -> tuple[int, delimited.Splitter, list[str]]:
+    """The line that names the columns: its index, how it splits, and its cells."""
+    for index, line in enumerate(lines[:200]):
+        title = re.sub(r" +(?=[(\[])", "", line.lstrip("#! ")[:5000])
+        split = delimited.best_splitter([title], lambda cells: len(_columns(cells)))
+        if {"object", "ra", "dec"} <= set(_columns(split(title))):
+            return index, split, split(title)
+    raise MlccfError("no line names the columns object, ra and dec. Add one at the top.")
+
+
+def _columns(cells: list[str]) -> dict[str, int]:
+    names = [delimited.name_and_unit(cell)[0] for cell in cells]
+    return {
+        key: i
+        for key, pattern in _COLUMNS.items()
+        for i, name in reversed(list(enumerate(names)))
+        if re.fullmatch(pattern, name)
+    }
+
+
+def _target(row: Mapping[str, str], units: Mapping[str, str]) -> Target:
+    in_hours = "hours" if units.get("ra", "").lower() in ("h", "hr", "hour", "hours") else ""
+    ra = degrees(row["ra"].replace(",", "."), ra=True, unit=in_hours)
+    dec = degrees(row["dec"].replace(",", "."))
+    if ra is None or dec is None or not (0 <= ra <= 360 and abs(dec) <= 90):
+        raise MlccfError(
+            f"{row['ra']!r} and {row['dec']!r} are no position. Give degrees, or hh:mm:ss and "
+            "dd:mm:ss."
+        )
+    values = {}
+    for key, (low, high) in _BOUNDS.items():
+        if (cell := row.get(key, "")).lower() in _BLANK:
+            continue
+        unit = units.get(key, "").lower().replace(" ", "")
+        factor = _UNITS[key].get(unit) if unit and key in _UNITS else 1.0
+        value = delimited.number(cell.removeprefix("J"))
+        if factor is None:
+            raise MlccfError(f"{key} is in {unit}. Give it in {' or '.join(_UNITS[key])}.")
+        if key.startswith("pm") and re.fullmatch(r"[+-]?[1-9]\d?,\d{3}", cell):
+            raise MlccfError(f"the comma in {key} {cell!r} may mark thousands. Write it without.")
+        if value is None or not low <= value * factor <= high:
+            raise MlccfError(f"{key} is {cell!r}. Give a number from {low:g} to {high:g}.")
+        values[key] = value * factor
+    parallax = values.get("parallax", 1000 / values["distance"] if "distance" in values else 0.0)
+    motion = values.get("pmra", 0.0), values.get("pmdec", 0.0)
+    return Target(ra, dec, *motion, max(parallax, 0.0), values.get("epoch", 2000.0))

@@ -1,0 +1,59 @@
+"""Wavelength units and the names under which files keep their arrays."""
+
+import re
+
+_ANGSTROMS = {
+    **dict.fromkeys(("a", "aa", "å", "ang", "angstrom", "ångström", "angstroem"), 1.0),
+    **dict.fromkeys(("0.1 nm", "0.1nm", "1e-10 m", "10**-10 m"), 1.0),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 10.0),
+    **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1e4),
+    **dict.fromkeys(("m", "meter", "metre"), 1e10),
+    "mm": 1e7,
+    "cm": 1e8,
+}
+
+_WAVE = r"(OPT_|SCI_?)?(WAVE_?LENGTHS?|WAVE|WAVEL|WAVL|WAV|WVL|WL|WV|W|LAMBDA|LAM|AWAV|Λ)"
+NAMES = {
+    "wave": (
+        rf"{_WAVE}_?(VAC|VACUUM|AIR)|(VAC|VACUUM|AIR)_?{_WAVE}",
+        rf"{_WAVE}(_(A|AA|ANG|ANGSTROMS?|NM|UM|MICRONS?))?",
+        r"LOGLAM",
+    ),
+    "flux": (
+        r"FLUX",
+        r"FLUX_REDUCED|SCIDATA|SCI_?FLUX|SPEC|SPECTRUM|INTENSITY|COUNTS|FLAM|FL|SP|F|I|SCI",
+        r"NORM(ALI[SZ]ED)?_?(FLUX|INTENSITY)|FLUX_?NORM(ALI[SZ]ED)?|NORMALI[SZ]ED",
+    ),
+    "error": (
+        r"ERRS?|ERRORS?|ERRDATA|ERR_REDUCED|FLUX_?ERR(OR)?|E_?FLUX|SIG|SIGMA|NOISE|UNCERTAINTY",
+    ),
+    "variance": (r"VAR|VARIANCE|SCI_?VAR",),
+    "inverse_variance": (r"IVAR",),
+    "blaze": (r"BLAZE|SCI_?BLAZE",),
+    "bad": (r"QUAL|QUALITY|QUALDATA|DQ",),
+}
+"""For each role, patterns in order of preference. They serve where no instrument says more."""
+
+
+def angstroms_per(unit: str) -> float | None:
+    """None for a word that is no unit of length."""
+    unit = unit.strip().lower()
+    return _ANGSTROMS.get(unit) or (_ANGSTROMS.get(unit[:-1]) if len(unit) > 4 else None)
+
+
+def likely_unit(typical: float) -> str:
+    """The unit in which this number is a wavelength that a ground-based spectrograph sees.
+
+    A wrong guess cannot pass unnoticed: the spectrum then misses its template.
+    """
+    return (
+        "m" if typical < 1e-4 else "um" if typical < 30 else "nm" if typical < 2600 else "Angstrom"
+    )
+
+
+def medium_in(name: str) -> str | None:
+    """The medium that a column's or an extension's name, or its unit, gives away."""
+    words = re.split(r"[^A-Z]+", re.sub(r"WAVE?(LENGTH|DATA)?|LAMBDA", "_", name.upper()))
+    if "VAC" in words or "VACUUM" in words:
+        return "vacuum"
+    return "air" if "AIR" in words or name.upper().startswith("AWAV") else None

@@ -1,0 +1,129 @@
+"""Hold a spectrum's medium and frame against its own lines.
+
+Telluric oxygen is at rest in the observer's frame, so its offset is that of the medium (0 or -83
+km/s) plus any correction that was applied. A template at rest shows its medium by its own lines.
+"""
+
+from dataclasses import replace
+
+from mlccf_cli.doppler import C_KMS, to_lag
+from mlccf_cli.frames.correction import berv_of
+from mlccf_cli.frames.markers import OXYGEN, STELLAR, Sighting, sight
+from mlccf_cli.results import Note
+from mlccf_cli.spectrum import MAX_BERV_KMS, Spectrum
+
+_REST_TOLERANCE_KMS = 4.0
+_FRAME_WORDS = {"observer": "in the observer's frame", "barycentric": "corrected already"}
+
+
+def settle(spectrum: Spectrum) -> Spectrum:
+    """The spectrum with what its oxygen lines settle, and with notes on what they contradict."""
+    origin = spectrum.provenance
+    if spectrum.frame == "rest" or (origin.moved and not origin.doppler_z):
+        return spectrum
+    seen = sight(spectrum, OXYGEN, lag=to_lag(C_KMS * origin.doppler_z))
+    if seen is None:
+        return spectrum
+    evidence = f"telluric O2 at {seen.offset_kms:+.1f} km/s from vacuum"
+    spectrum = _sourced(spectrum, oxygen=evidence)
+
+    medium = "air" if seen.offset_kms < seen.air_kms / 2 else "vacuum"
+    shift = seen.offset_kms - (seen.air_kms if medium == "air" else 0)
+    berv_kms = berv_of(spectrum)
+    offsets = {"observer": 0.0, "barycentric": berv_kms}
+    frames = [
+        f for f, v in offsets.items() if v is not None and abs(shift - v) < seen.tolerance_kms
+    ]
+    stated = "barycentric" if spectrum.frame == "heliocentric" else spectrum.frame
+    open_frame = stated == "unknown" or origin.frame_assumed
+
+    if not frames:
+        if berv_kms is None and abs(shift) < MAX_BERV_KMS and (open_frame or stated != "observer"):
+            # Some correction was applied. That fits the usual medium; it proves no other.
+            if spectrum.medium is None and medium == origin.likely_medium:
+                spectrum = _with_medium(spectrum, medium, evidence)
+            if spectrum.medium in (None, medium):
+                return _with_frame(spectrum, "unknown", evidence) if open_frame else spectrum
+        if open_frame:
+            spectrum = _with_frame(spectrum, "unknown", evidence)
+        text = (
+            f"The telluric O2 lines lie {shift:+.1f} km/s from their place in {medium}, which fits "
+            "no frame, so the velocity may be off by as much. Check the wavelength solution."
+        )
+        return _noted(spectrum, Note("telluric_offset", text))
+
+    spectrum = _with_medium(spectrum, medium, evidence)
+    if open_frame:
+        return _with_frame(spectrum, frames[0], evidence) if len(frames) == 1 else spectrum
+    if stated in frames or (stated == "barycentric" and berv_kms is None):
+        return spectrum
+    followed = "frame" not in origin.forced
+    text = (
+        f"The wavelengths should be {_FRAME_WORDS[stated]}, but the telluric O2 lines show them "
+        f"{_FRAME_WORDS[frames[0]]}. {_verdict(followed, '--frame')}"
+    )
+    spectrum = _noted(spectrum, Note("frame_contradicted", text))
+    return _with_frame(spectrum, frames[0], evidence) if followed else spectrum
+
+
+def settle_template(spectrum: Spectrum, rv_kms: float) -> Spectrum:
+    """Like ``settle``, but a template may also have been moved to rest."""
+    origin = spectrum.provenance
+    if origin.moved:  # Whoever ran dopcor on a template meant it to stay where it is.
+        spectrum = _with_frame(spectrum, "rest", "DOPCOR")
+    elif spectrum.frame != "rest" and spectrum.observed:
+        settled = settle(spectrum)
+        if settled.frame != "unknown" and not settled.provenance.frame_assumed:
+            return settled
+    seen = sight(spectrum, STELLAR, lag=-to_lag(rv_kms))
+    medium = None if seen is None else _medium_at_rest(seen)
+    if seen is None or medium is None:
+        return settle(spectrum) if spectrum.observed else spectrum
+    evidence = f"stellar lines at {seen.offset_kms:+.1f} km/s from vacuum"
+    if spectrum.observed and spectrum.frame != "rest":
+        if spectrum.medium not in (None, medium):
+            return settle(spectrum)  # A star may well move at 83 km/s.
+        spectrum = _with_frame(spectrum, "rest", evidence)
+    return _with_medium(spectrum, medium, evidence)
+
+
+def _medium_at_rest(seen: Sighting) -> str | None:
+    places = {"vacuum": 0.0, "air": seen.air_kms}
+    reach = max(_REST_TOLERANCE_KMS, seen.tolerance_kms)
+    return next((m for m, place in places.items() if abs(seen.offset_kms - place) < reach), None)
+
+
+def _with_medium(spectrum: Spectrum, medium: str, evidence: str) -> Spectrum:
+    if spectrum.medium == medium:
+        return spectrum
+    if spectrum.medium is not None:
+        followed = "medium" not in spectrum.provenance.forced
+        text = (
+            f"The wavelengths should be in {spectrum.medium}, but are in {medium}: {evidence}. "
+            f"That is 83 km/s. {_verdict(followed, 'the option')}"
+        )
+        spectrum = _noted(spectrum, Note("medium_contradicted", text))
+        if not followed:
+            return spectrum
+    return _sourced(replace(spectrum, medium=medium), medium=evidence)
+
+
+def _with_frame(spectrum: Spectrum, frame: str, evidence: str) -> Spectrum:
+    origin = replace(spectrum.provenance, frame_assumed=False)
+    return _sourced(replace(spectrum, frame=frame, provenance=origin), frame=evidence)
+
+
+def _verdict(followed: bool, option: str) -> str:
+    if followed:
+        return "The lines were believed; check the header."
+    return f"The lines were overruled by {option}; check it."
+
+
+def _sourced(spectrum: Spectrum, **sources: str) -> Spectrum:
+    origin = spectrum.provenance
+    return replace(spectrum, provenance=replace(origin, sources={**origin.sources, **sources}))
+
+
+def _noted(spectrum: Spectrum, note: Note) -> Spectrum:
+    origin = spectrum.provenance
+    return replace(spectrum, provenance=replace(origin, notes=(*origin.notes, note)))

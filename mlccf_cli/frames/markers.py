@@ -1,0 +1,130 @@
+"""Where known lines lie in a spectrum: telluric oxygen, or the strong lines of a cool star."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.doppler import C_KMS
+from mlccf_cli.frames.medium import refractive_index
+from mlccf_cli.spectrum import Spectrum
+
+OXYGEN = ("O2 B", "O2 A", "O2 gamma")
+"""In order of preference. The A band is partly saturated, and the gamma band is weak."""
+STELLAR = ("star",)
+MIN_LINES = 10
+MIN_SIGMAS = 5.0
+_SHARE = {"star": 0.5}
+"""The score is this quantile of the lines' depths; for oxygen, which is always there, 0.2."""
+_OFFSETS_KMS = np.arange(-135.0, 55.0, 0.5)
+_ENVELOPE_KMS = 80.0
+
+
+@dataclass(frozen=True)
+class Sighting:
+    offset_kms: float
+    """From the lines' vacuum wavelengths at rest."""
+    air_kms: float
+    """The offset that air alone would give them."""
+    tolerance_kms: float
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One order's share: the lines that it covers, and their depths at each trial offset."""
+
+    lines: Floats
+    depths: Floats
+    pixel_kms: float
+
+
+@cache
+def _lines() -> dict[str, Floats]:
+    text = (resources.files("mlccf_cli.frames") / "marker_lines.csv").read_text("utf-8")
+    rows = [line.split(",") for line in text.splitlines() if line[-1:].isdigit() and line[0] != "#"]
+    return {
+        name: np.array([float(w) for n, w in rows if n == name]) for name in (*OXYGEN, *STELLAR)
+    }
+
+
+def sight(spectrum: Spectrum, sets: Iterable[str], lag: float = 0.0) -> Sighting | None:
+    """The one shift at which most lines of a set are dark together; None if there is no such.
+
+    A quantile, unlike the mean of a correlation, ignores a few chance matches with other lines.
+    ``lag`` is added to the spectrum's ln(lambda) first.
+    """
+    orders = [(wave, flux) for _, wave, flux, _, _ in spectrum.orders() if len(wave) > 48]
+    with np.errstate(all="ignore"):
+        spans = [(np.fmin.reduce(wave), np.fmax.reduce(wave)) for wave, _ in orders]
+        for name in sets:
+            lines = _lines()[name]
+            parts = [
+                part
+                for (wave, flux), (low, high) in zip(orders, spans, strict=True)
+                if low < lines[-1] and high > lines[0]
+                if (part := _depths(wave * np.exp(lag), flux, lines)) is not None
+            ]
+            if not parts:
+                continue
+            # Where orders overlap, a line counts once.
+            which, first = np.unique(np.concatenate([p.lines for p in parts]), return_index=True)
+            if len(which) < MIN_LINES:
+                continue
+            depths = np.concatenate([part.depths for part in parts])[first]
+            score = np.sort(depths, axis=0)[int(_SHARE.get(name, 0.2) * len(depths))]
+            offset = _lone_peak(score)
+            if offset is not None and _beyond_chance(depths, offset):
+                air_kms = C_KMS * (1 / float(refractive_index(lines).mean()) - 1)
+                return Sighting(offset, air_kms, 1.5 + 0.3 * max(part.pixel_kms for part in parts))
+    return None
+
+
+def _depths(wave: Floats, flux: Floats, lines: Floats) -> _Part | None:
+    reach = (_ENVELOPE_KMS - _OFFSETS_KMS[0]) / C_KMS
+    good = np.isfinite(flux) & (flux != 0)
+    good &= (wave > lines[0] * (1 - reach)) & (wave < lines[-1] * (1 + reach))
+    if np.count_nonzero(good) < 48:
+        return None
+    sequence = np.argsort(wave[good], kind="stable")
+    wave, flux = wave[good][sequence], flux[good][sequence]
+    pixel = C_KMS * float(np.median(np.diff(wave) / wave[1:]))
+    if not 0.01 < pixel < 20:
+        return None
+    ends = lines[:, None] * (1 + _OFFSETS_KMS[[0, -1]] / C_KMS)
+    held = np.diff(np.searchsorted(wave, ends), axis=1)[:, 0]
+    covered = (ends[:, 0] >= wave[0]) & (ends[:, 1] <= wave[-1])
+    covered &= held * pixel > 0.5 * np.ptp(_OFFSETS_KMS)
+
+    typical = np.median(np.abs(flux))
+    flux = np.clip(flux / typical, -1e4, 1e4)
+    flux = uniform_filter1d(flux, round(3 / pixel) | 1)
+    top = maximum_filter1d(flux, max(round(_ENVELOPE_KMS / pixel), 9))
+    depth = np.clip(np.nan_to_num((top - flux) / np.maximum(np.abs(top), 1)), 0, 50)
+    places = lines[covered, None] * (1 + _OFFSETS_KMS / C_KMS)
+    return _Part(lines[covered], np.interp(places, wave, depth), pixel)
+
+
+def _beyond_chance(depths: Floats, offset_kms: float) -> bool:
+    """By chance, a line's depth at one offset has any rank among its depths at all offsets."""
+    there = depths[:, np.abs(_OFFSETS_KMS - offset_kms).argmin(), None]
+    return bool((np.mean(depths < there) - 0.5) * np.sqrt(12 * len(depths)) > MIN_SIGMAS)
+
+
+def _lone_peak(score: Floats) -> float | None:
+    score = score - np.median(score)
+    top = int(score.argmax())
+    below = np.flatnonzero(score < 0.5 * score[top])
+    left, right = below[below < top], below[below > top]
+    if score[top] < 0.02 or not len(left) or not len(right):
+        return None
+    width = right[0] - left[-1]
+    rest = np.delete(score, slice(max(left[-1] - width // 2, 0), right[0] + width // 2 + 1))
+    # Oxygen's lines come in pairs, which gives side peaks of up to half the height.
+    if len(rest) < len(score) / 3 or score[top] < max(1.8 * rest.max(), 5.5 * rest.std()):
+        return None
+    core = slice(left[-1] + 1, right[0])
+    return float(np.average(_OFFSETS_KMS[core], weights=score[core] - 0.49 * score[top]))
