@@ -76,12 +76,13 @@ def _listed(name: str) -> Iterator[str]:
             f"@{name}: {error.strerror}. Give a text file with a path a line."
         ) from error
     content = decode(raw)
-    if os.path.lexists(os.fsdecode(raw.split(b"\n")[0].replace(b"\0", b"?"))):
-        content = os.fsdecode(raw)  # As a shell wrote it, in whatever bytes the names have.
+    # A shell writes names in whatever bytes they have; an editor, in its own encoding.
+    native = {decode(name): os.fsdecode(name) for name in raw.splitlines() if b"\0" not in name}
     if "\0" in content or content.startswith("SIMPLE  ="):
         raise MlccfError(f"@{name}: not a text file. Give a path a line, or drop the @.")
     for line in re.split(r"[\r\n]+", content):
-        entry = line if os.path.lexists(line) else line.strip().rstrip("\x1a")
+        exact = (name for name in (line, native.get(line, "")) if os.path.lexists(name))
+        entry = next(exact, line.strip().rstrip("\x1a"))
         if len(entry) > 1 and entry[0] == entry[-1] and entry[0] in "\"'":
             entry = entry[1:-1]
         if entry and not entry.startswith("#"):

@@ -12,6 +12,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+"""For the bytes that are not UTF-8."""
 _CONTROL = re.compile("[\0-\x08\x0e-\x19]")
 
 
@@ -24,10 +26,8 @@ def decode(raw: bytes) -> str:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > 0.6 * len(zeros):
             return raw.decode(encoding, "replace")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+    text = raw.decode("utf-8", "surrogateescape")
+    return text if text.isascii() else text.translate(_WINDOWS)
 
 
 def lines_of(raw: bytes) -> list[str]:

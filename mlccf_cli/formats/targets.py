@@ -73,6 +73,8 @@ def read_targets(path: str | os.PathLike[str]) -> dict[str, Target]:
                     raise MlccfError("it has more cells than there are columns. Quote the cells.")
                 row = {key: cells[i] if i < len(cells) else "" for key, i in columns.items()}
                 target = _target(row, units)
+                if not name_key(row["object"]):
+                    raise MlccfError("it names no object. Give the name that the headers have.")
                 if targets.setdefault(name_key(row["object"]), target) != target:
                     raise MlccfError(f"{row['object']} has another position above. Keep one.")
             except MlccfError as error:
