@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint validate bench sample-data marker-lines clean
+.PHONY: demo test lint validate bench sample-data marker-lines bundled-data clean
 
 demo: $(VENV)/.core
 	$(BIN)/mlccf ccf sample_data -t sample_data/template.fits --format table
@@ -27,6 +27,9 @@ sample-data: $(VENV)/.core
 
 marker-lines: $(VENV)/.core
 	$(BIN)/python -m tests.benchmarks.marker_lines > mlccf_cli/frames/marker_lines.csv
+
+bundled-data: $(VENV)/.core
+	$(BIN)/python -m tests.benchmarks.bundled_data
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis

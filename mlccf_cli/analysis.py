@@ -8,7 +8,9 @@ import numpy as np
 
 from mlccf_cli.core.detection import Detection, detect
 from mlccf_cli.core.functions import Functions, Local
+from mlccf_cli.core.grid import Grid
 from mlccf_cli.core.orders import strays
+from mlccf_cli.core.profile import Shape, Strip, line_shape
 from mlccf_cli.core.solution import Solution, Start, solve
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.fitting import Pixels, refine
@@ -40,6 +42,22 @@ class Analysis:
             return None
         return solve(method, self.pixels.evaluate, self.functions, self.start)
 
+    def line_shape(self, template: Template, solution: Solution) -> Shape:
+        if self.start is None or solution.peak is None:
+            return Shape()
+        blocks, (places, weights) = self.pixels.blocks, template.lines
+        units = np.concatenate([data.block.unit for data in blocks])
+        # Rows count by their light, as in the pipelines' mask correlations.
+        light = np.split(
+            solution.used * units / units[solution.used].max(),
+            np.cumsum([len(d.flux) for d in blocks]),
+        )
+        strips = (
+            Strip(d.block.log_wave, d.block.flux / d.continuum, d.weight > 0, weight)
+            for d, weight in zip(blocks, light, strict=False)
+        )
+        return line_shape(strips, places + solution.peak.lag, weights, self.start.peak_width)
+
     def exact_functions(self) -> tuple[Functions, Local]:
         """The functions of the finally prepared pixels, sampled finely enough to interpolate."""
         pixels, lags = self.pixels, self.functions.lags
@@ -59,17 +77,13 @@ class Analysis:
 def analyse(
     pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float]
 ) -> Analysis:
-    ordered, blocks = stack(pieces, knot_spacing(template.log.scale))
-    pixels = Pixels([normalise(block) for block in blocks], template.log)
-    spans = [piece.log_wave[-1] - piece.log_wave[0] for piece in pieces]
-    pixel = min(span / len(piece.flux) for span, piece in zip(spans, pieces, strict=True))
-    pixel = max(pixel, max(spans) / MAX_SEARCH_POINTS)
-    grid, reach = template.search_grid(pixel), _reach(template.log.scale)
-    functions = pixels.functions(grid, _window(lag_range, reach))
+    ordered, pixels, functions = search(pieces, template, lag_range)
     detection = detect(functions, lag_range)
-    if detection.best and (wider := _reach(detection.best.width)) > 1.5 * reach:
+    if detection.best and (wider := _reach(detection.best.width)) > 1.5 * _reach(
+        template.log.scale
+    ):
         # The star's lines are wider than the template's: its scatter needs a longer stretch.
-        functions = pixels.functions(grid, _window(lag_range, wider))
+        functions = pixels.functions(_grid(pieces, template), _window(lag_range, wider))
         detection = detect(functions, lag_range)
 
     # A star outside the range gets no velocity, but its saved functions deserve the full fit.
@@ -80,6 +94,22 @@ def analyse(
         pixels, lag, local = refine(pixels, star.lag, ~stray, width)
         start = Start(lag, local, stray, width, star.width)
     return Analysis(ordered, pixels, functions, detection, start)
+
+
+def search(
+    pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float]
+) -> tuple[list[Piece], Pixels, Functions]:
+    """The pieces in the sequence of the rows, their pixels, and their functions."""
+    ordered, blocks = stack(pieces, knot_spacing(template.log.scale))
+    pixels = Pixels([normalise(block) for block in blocks], template.log)
+    window = _window(lag_range, _reach(template.log.scale))
+    return ordered, pixels, pixels.functions(_grid(pieces, template), window)
+
+
+def _grid(pieces: Sequence[Piece], template: Template) -> Grid:
+    spans = [piece.log_wave[-1] - piece.log_wave[0] for piece in pieces]
+    pixel = min(span / len(piece.flux) for span, piece in zip(spans, pieces, strict=True))
+    return template.search_grid(max(pixel, max(spans) / MAX_SEARCH_POINTS))
 
 
 def _reach(width: float) -> float:

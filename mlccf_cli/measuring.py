@@ -1,7 +1,7 @@
 """One exposure, from its spectrum to its row in the result table."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -9,14 +9,48 @@ from mlccf_cli import verdict
 from mlccf_cli.analysis import analyse
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.errors import MlccfError
-from mlccf_cli.frames.correction import correction_for
+from mlccf_cli.frames.correction import Correction, correction_for
 from mlccf_cli.frames.evidence import settle
 from mlccf_cli.order_table import Source
-from mlccf_cli.prepare.selection import Media, select
+from mlccf_cli.prepare import tellurics as air
+from mlccf_cli.prepare.selection import Media, Selection, select
 from mlccf_cli.results import Correlations, Exposure, Measurement, Note
 from mlccf_cli.settings import BARY_SOURCES, DEFAULT_RV_RANGE, METHODS, check_choice, check_rv_range
 from mlccf_cli.spectrum import Spectrum
 from mlccf_cli.templates.template import Template
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """How to measure: the keywords of ``measure``."""
+
+    method: str = "ml"
+    rv_range: tuple[float, float] = DEFAULT_RV_RANGE
+    orders: Collection[int] | None = None
+    exclude: Sequence[tuple[float, float]] = ()
+    bary: str = "auto"
+    tellurics: air.Tellurics | None
+    keep: bool = False
+    shape: bool = True
+
+    @property
+    def lag_range(self) -> tuple[float, float]:
+        return to_lag(self.rv_range[0]), to_lag(self.rv_range[1])
+
+
+@dataclass(frozen=True)
+class Framed:
+    """A spectrum with its medium and frame decided."""
+
+    spectrum: Spectrum
+    media: Media
+    correction: Correction
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True)
+class Prepared(Framed):
+    selection: Selection
 
 
 def measure(
@@ -28,6 +62,7 @@ def measure(
     orders: Collection[int] | None = None,
     exclude: Sequence[tuple[float, float]] = (),
     bary: str = "auto",
+    tellurics: air.Choice = "auto",
     keep_correlations: bool = False,
 ) -> Measurement:
     """The velocity of one exposure. One that cannot be measured gives a ``failed`` result.
@@ -38,49 +73,62 @@ def measure(
     check_choice("method", method, METHODS)
     check_choice("bary", bary, BARY_SOURCES)
     check_rv_range(rv_range)
+    request = Request(
+        method=method,
+        rv_range=rv_range,
+        orders=orders,
+        exclude=exclude,
+        bary=bary,
+        tellurics=air.chosen(tellurics),
+        keep=keep_correlations,
+    )
     if isinstance(template, Spectrum):
-        template = Template(template)
+        template = Template(template, tellurics=request.tellurics)
+    return measured(spectrum, template, request)
 
-    spectrum = settle(spectrum)
-    media, assumed = _media(spectrum, template)
-    correction = correction_for(spectrum, bary)
+
+def measured(spectrum: Spectrum, template: Template, request: Request) -> Measurement:
+    framed, label = _framed(spectrum, template, request), template.label
     exposure = Exposure(
         file=spectrum.name,
         object=spectrum.object,
-        bjd_tdb=correction.bjd_tdb,
-        frame=correction.frame,
-        berv_kms=correction.berv_kms,
-        berv_source=correction.source,
-        template=template.name,
+        bjd_tdb=framed.correction.bjd_tdb,
+        frame=framed.correction.frame,
+        berv_kms=framed.correction.berv_kms,
+        berv_source=framed.correction.source,
+        template=label.name,
     )
-    doubts = (*correction.notes, *assumed, *template.notes)
-    lag_range = to_lag(rv_range[0]), to_lag(rv_range[1])
+    doubts = (*framed.notes, *label.notes)
     try:
-        selection = select(spectrum, template, media, correction.lag, lag_range, orders, exclude)
+        selection = _selection(framed, template, request)
     except MlccfError as error:
-        return verdict.failure(exposure, method, error, doubts)
+        return verdict.failure(exposure, request.method, error, doubts)
 
-    analysis = analyse(selection.pieces, template, lag_range)
-    solution = analysis.solve(method)
+    doubts += selection.notes
+    analysis = analyse(selection.pieces, template, request.lag_range)
+    solution = analysis.solve(request.method)
     rows = selection.rows(analysis.pieces)
     result = verdict.conclude(
         exposure,
-        method,
-        rv_range,
+        request.method,
+        request.rv_range,
         analysis.detection,
         solution if analysis.detection.star else None,
         sources=[Source(spectrum.name, rows, selection.left_out)],
         n_pixels=analysis.pixels.counts,
         doubts=doubts,
     )
-    if not keep_correlations:
+    if solution and result.rv_kms is not None and request.shape:
+        shape = analysis.line_shape(template, solution)
+        result = replace(result, vsini_kms=label.vsini_kms, **asdict(shape))
+    if not request.keep:
         return result
     functions, local = analysis.exact_functions()
     correlations = Correlations(
         exposure=exposure,
         notes=doubts,
-        template_checksum=template.checksum,
-        template_rv_kms=template.rv_kms,
+        template_checksum=label.checksum,
+        template_rv_kms=label.rv_kms,
         rows=rows,
         functions=functions,
         n_pixels=local.n_pixels,
@@ -90,16 +138,43 @@ def measure(
     return replace(result, correlations=correlations)
 
 
+def prepared(spectrum: Spectrum, template: Template | None, request: Request) -> Prepared:
+    """The pixels that ``measured`` would use. Raises ``MlccfError`` if there are none."""
+    framed = _framed(spectrum, template, request)
+    return Prepared(**vars(framed), selection=_selection(framed, template, request))
+
+
+def _framed(spectrum: Spectrum, template: Template | None, request: Request) -> Framed:
+    spectrum = settle(spectrum)
+    media, assumed = _media(spectrum, template) if template else ((spectrum.medium,) * 2, [])
+    correction = correction_for(spectrum, request.bary)
+    return Framed(spectrum, media, correction, (*correction.notes, *assumed))
+
+
+def _selection(framed: Framed, template: Template | None, request: Request) -> Selection:
+    return select(
+        framed.spectrum,
+        template,
+        framed.media,
+        framed.correction.lag,
+        lag_range=request.lag_range,
+        orders=request.orders,
+        exclude=request.exclude,
+        tellurics=request.tellurics,
+    )
+
+
 def _media(spectrum: Spectrum, template: Template) -> tuple[Media, list[Note]]:
     """The spectrum's and the template's. An unknown one is the conventional, else the other's."""
-    own, its, likely = spectrum.medium, template.medium, spectrum.provenance.likely_medium
+    own, its, likely = spectrum.medium, template.label.medium, spectrum.provenance.likely_medium
     if own is not None and its is not None:
         return (own, its), []
     if own is None and its is None:
         text = "Neither spectrum nor template says air or vacuum; they were taken to agree."
         return (None, None), [Note("medium_assumed", text, "ok")] if likely else []
     which, option = ("spectrum", "--medium") if own is None else ("template", "--template-medium")
-    guess = (likely or its) if own is None else (template.likely_medium or own)
+    theirs = template.label.likely_medium
+    guess = (likely or template.label.meets or its) if own is None else (theirs or own)
     text = (
         f"The {which} does not say air or vacuum and was taken as {guess}; if wrong, that is "
         f"83 km/s. Give {option}."

@@ -28,7 +28,7 @@ class OrderVelocity:
     rv_err_kms: float | None = None
     peak: float | None = None
     status: str
-    """``used``, ``unused``, ``rejected``, ``no_overlap`` or ``no_data``."""
+    """``used``, ``unused``, ``rejected``, ``no_overlap``, ``no_data`` or ``tellurics``."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,5 +96,9 @@ class Measurement(Exposure):
     status: str
     flags: tuple[str, ...] = ()
     message: str = ""
+    fwhm_kms: float | None = None
+    contrast: float | None = None
+    bis_kms: float | None = None
+    vsini_kms: float | None = None
     orders: tuple[OrderVelocity, ...] = field(default=(), repr=False)
     correlations: Correlations | None = field(default=None, repr=False, compare=False)

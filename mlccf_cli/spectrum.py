@@ -42,6 +42,8 @@ class Provenance:
     """The convention at these wavelengths, for when the medium is unknown."""
     frame_assumed: bool = False
     precise_berv: bool = True
+    oxygen_kms: float | None = None
+    """How far telluric oxygen was seen from its place in this medium."""
     drift_kms: float = 0.0
     """Of the instrument, to subtract."""
     moved: bool = False

@@ -113,7 +113,7 @@ def _refusal(
     elif solution.peak is None and method == "va":
         text = "No order has a peak of its own to average. Use --method ml."
     elif solution.peak is None:
-        text = "The peak has no clear summit. Use a template whose lines are as wide as the star's."
+        text = "The peak has no clear summit. Give --vsini auto, or use another template."
     elif not rv_range[0] <= to_kms(solution.peak.lag) <= rv_range[1]:
         text = f"No peak between {span}, but there is one just outside. Widen --rv-range."
     else:
@@ -122,7 +122,13 @@ def _refusal(
 
 
 def _peak_doubts(star: Candidate, rival: Candidate | None, solution: Solution) -> Iterable[Note]:
-    if star.significance < WEAK_MARGIN * star.needed:
+    if star.significance < star.needed:
+        yield Note(
+            "few_lines",
+            "The template fits well, but the spectrum has too few lines to show that they are the "
+            "same ones. Check that the velocity is plausible.",
+        )
+    elif star.significance < WEAK_MARGIN * star.needed and not star.explains:
         yield Note(
             "weak_peak",
             f"The peak is barely significant ({star.significance:.1f}, with {star.needed:.1f} "
@@ -133,13 +139,14 @@ def _peak_doubts(star: Candidate, rival: Candidate | None, solution: Solution) -
             "second_peak",
             f"Another peak stands near {to_kms(rival.lag):+.0f} km/s, "
             f"{rival.significance / star.significance:.2f} times as high: a second star, moonlight "
-            "or telluric lines. Check which one is wanted; --rv-range chooses.",
+            "or telluric lines. --rv-range chooses between them; a binary is better served by a "
+            "two-template fit (todcor).",
         )
     if solution.too_broad:
         yield Note(
             "broad_lines",
             "The star's lines are much wider than the template's, so the velocity is less precise "
-            "than it could be and its error is rough. Use a broader template.",
+            "than it could be and its error is rough. Give --vsini auto.",
         )
 
 

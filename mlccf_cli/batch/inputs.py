@@ -4,7 +4,7 @@ import glob
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,14 +25,21 @@ class Input:
     """Why a directory or pattern gave no file."""
 
 
-def expand(arguments: Sequence[str], leave_out: Iterable[str | Path] = ()) -> list[Input]:
-    """``leave_out`` holds files, such as the template, that directories and patterns skip."""
+def expand(
+    arguments: Sequence[str],
+    leave_out: Iterable[str | Path] = (),
+    words: Callable[[str], bool] = lambda argument: False,
+) -> list[Input]:
+    """``leave_out`` holds files, such as the template, that directories and patterns skip.
+
+    An argument for which ``words`` holds is a name, and is not looked for on the disk.
+    """
     unwanted = {os.path.realpath(path) for path in leave_out}
     inputs = []
     for argument in arguments:
         is_list = argument.startswith("@") and not os.path.lexists(argument)
         for entry in _listed(argument[1:]) if is_list else [argument]:
-            inputs += _matches(entry, unwanted)
+            inputs += [Input(entry)] if words(entry) else _matches(entry, unwanted)
     if all(item.problem for item in inputs):
         raise MlccfError(
             inputs[0].problem if inputs else "The list names no file. Give a path a line."

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,44 +11,46 @@ from typing import TypeVar
 
 from mlccf_cli import verdict
 from mlccf_cli.batch.inputs import SPECTRUM_NAME, Input
+from mlccf_cli.batch.series import Bank, Selves
 from mlccf_cli.errors import MlccfError, UnreadableError, WrongKindError
 from mlccf_cli.formats.correlations import write_correlations
 from mlccf_cli.formats.overrides import Reader
-from mlccf_cli.measuring import measure
 from mlccf_cli.results import Exposure, Measurement
-from mlccf_cli.templates.template import Template
+from mlccf_cli.spectrum import Spectrum
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
-@dataclass(frozen=True, kw_only=True)
+def exposure_of(item: Input, reader: Reader) -> Spectrum:
+    spectrum = reader.spectrum(item.path)
+    if (
+        item.found
+        and spectrum.frame == "rest"
+        and spectrum.provenance.sources["instrument"] == "plain"
+    ):
+        raise WrongKindError(f"{item.path}: a template among the exposures.")
+    return spectrum
+
+
+@dataclass(frozen=True)
 class MeasureTask:
     """What ``ccf`` does to each of its inputs."""
 
-    template: Template
-    method: str
-    rv_range: tuple[float, float]
-    orders: Collection[int] | None
-    exclude: Sequence[tuple[float, float]]
-    bary: str
+    series: Bank | Selves
     reader: Reader
+    method: str
+
+    def survey(self, item: Input) -> None:
+        """A file that cannot be read is passed over here; it gets its row later."""
+        attempt(item, lambda: self.series.objects.add(exposure_of(item, self.reader)), str)
 
     def __call__(self, item: Input, save_as: Path | None) -> Measurement | None:
-        blank = Exposure(file=item.path, template=self.template.name)
-        return guarded(item, blank, self.method, lambda: self._measure(item.path, save_as))
+        blank = Exposure(file=item.path, template=self.series.name)
+        return guarded(item, blank, self.method, lambda: self._measure(item, save_as))
 
-    def _measure(self, path: str, save_as: Path | None) -> Measurement:
-        result = measure(
-            self.reader.spectrum(path),
-            self.template,
-            method=self.method,
-            rv_range=self.rv_range,
-            orders=self.orders,
-            exclude=self.exclude,
-            bary=self.bary,
-            keep_correlations=save_as is not None,
-        )
+    def _measure(self, item: Input, save_as: Path | None) -> Measurement:
+        result = self.series.measure(exposure_of(item, self.reader))
         if save_as is not None and result.correlations is not None:
             try:
                 write_correlations(result.correlations, save_as)

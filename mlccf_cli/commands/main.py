@@ -10,6 +10,7 @@ from mlccf_cli.commands.ccf import ccf
 from mlccf_cli.commands.combine import combine
 from mlccf_cli.commands.info import info
 from mlccf_cli.commands.simulate import simulate
+from mlccf_cli.commands.template import template
 from mlccf_cli.errors import MlccfError
 
 EXIT_WRONG_CALL = 2
@@ -52,3 +53,4 @@ main.add_command(ccf)
 main.add_command(combine)
 main.add_command(info)
 main.add_command(simulate)
+main.add_command(template)

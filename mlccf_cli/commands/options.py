@@ -78,6 +78,12 @@ def combination(function: F) -> F:
             help="How to combine the orders: maximum likelihood, simple average, determination "
             "coefficient, or velocity average.",
         ),
+        selection,
+    )(function)
+
+
+def selection(function: F) -> F:
+    return _together(
         click.option(
             "--rv-range",
             type=velocity_range,
@@ -91,6 +97,25 @@ def combination(function: F) -> F:
             type=order_list,
             metavar="LIST",
             help="Orders to use, counted from 1 in the file's sequence, like 5-40,45.",
+        ),
+    )(function)
+
+
+def wavelengths(function: F) -> F:
+    return _together(
+        click.option(
+            "--exclude",
+            type=interval,
+            multiple=True,
+            metavar="LO:HI",
+            help="Angstrom range to leave out, as the file gives wavelengths. Repeatable.",
+        ),
+        click.option(
+            "--tellurics",
+            default="auto",
+            show_default=True,
+            metavar="auto|none|FILE",
+            help="Telluric regions to leave out: the built-in list, none, or your own.",
         ),
     )(function)
 
@@ -140,6 +165,7 @@ def reading(function: F) -> F:
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
+verbose = click.option("-v", "--verbose", is_flag=True, help="Log each input to standard error.")
 seed = click.option(
     "--seed",
     type=click.IntRange(min=0),
@@ -179,7 +205,7 @@ def results(function: F) -> F:
             help="Write a second table, with a row for each order.",
         ),
         table,
-        click.option("-v", "--verbose", is_flag=True, help="Log each input to standard error."),
+        verbose,
     )(function)
 
 

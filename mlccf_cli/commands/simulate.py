@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from mlccf_cli.commands import options
-from mlccf_cli.commands.ccf import load_template
 from mlccf_cli.commands.options import F, number
 from mlccf_cli.errors import MlccfError
 
@@ -158,6 +157,7 @@ def spectra(
     """
     import numpy as np
 
+    from mlccf_cli.batch.bank import load_template
     from mlccf_cli.report.output import announce, check_free, make_folder
     from mlccf_cli.report.terminal import progress
     from mlccf_cli.simulation import night, star
@@ -222,6 +222,7 @@ def paper(
     """
     import numpy as np
 
+    from mlccf_cli.batch.bank import load_template
     from mlccf_cli.report import columns, terminal
     from mlccf_cli.report.output import Destination, check_free
     from mlccf_cli.simulation import paper as experiments
@@ -234,7 +235,7 @@ def paper(
     meta = {"options": options.recorded()}
     if template:
         loaded = load_template(template)
-        meta["template_checksum"] = loaded.checksum
+        meta["template_checksum"] = loaded.label.checksum
         bench = experiments.set_up(star.from_template(loaded), broaden=True)
     else:
         bench = experiments.set_up(star.made_up(for_star), broaden=False)

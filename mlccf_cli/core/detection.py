@@ -16,6 +16,8 @@ POOR_MATCH_SIGNIFICANCE = 7.5
 of a few strong lines, and those have far longer tails than noise."""
 MIN_SEARCHED = to_lag(1000.0)
 """The odds are reckoned over at least this span, so a narrow range cannot promote a bump."""
+EXPLAINING = 0.85
+"""The mean correlation that ``Candidate.explains`` asks for."""
 RIVAL_SHARE = 0.3
 """Chance alignments of lines stay below this share of the true peak; a second star may not."""
 
@@ -29,10 +31,13 @@ class Candidate:
     """The significance that chance reaches with the odds MAX_FALSE_ALARM."""
     width: float
     """Gaussian sigma, from the width at half height."""
+    explains: bool
+    """The template accounts for most of the spectrum. With one or two lines that must do, since the
+    function is then all peak and has no scatter to speak of."""
 
     @property
     def significant(self) -> bool:
-        return self.significance >= self.needed
+        return self.significance >= self.needed or self.explains
 
 
 @dataclass(frozen=True)
@@ -53,12 +58,12 @@ class Detection:
         return self.best
 
 
-def detection_function(functions: Functions) -> tuple[Floats, Floats]:
+def detection_function(functions: Functions) -> tuple[Floats, Floats, Floats]:
     """sum u_i C_i(s) with u_i = expected_i / var(C_i), scaled to an even scatter along s.
 
     It is linear in the C_i, so chance gives it a Gaussian distribution, which ML and DC lack. An
     order's own peak counts in var(C_i), so one bright order cannot outvote the rest. Also returns
-    the height that the template's own star would give at each s.
+    the height that the template's own star would give at each s, and that of C = 1.
     """
     present = np.isfinite(functions.values)
     values = np.where(present, functions.values, 0)
@@ -67,11 +72,11 @@ def detection_function(functions: Functions) -> tuple[Floats, Floats]:
     shares = present.astype(values.dtype)
     scatter = np.sqrt((weights**2 * variance) @ shares)
     expected = ratio((weights * functions.expected) @ shares, scatter)
-    return ratio(weights @ values, scatter, fill=np.nan), expected
+    return ratio(weights @ values, scatter, fill=np.nan), expected, ratio(weights @ shares, scatter)
 
 
 def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
-    curve, expected = detection_function(functions)
+    curve, expected, perfect = detection_function(functions)
     present = np.isfinite(curve)
     curve = np.where(present, curve, 0)
     summits = _summits(curve)
@@ -86,6 +91,7 @@ def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
             significance=float(curve[column] / _rms(curve[away])),
             needed=max(needed_significance(curve, away, searched), least),
             width=functions.step * _half_height_width(curve, column) / 2.355,
+            explains=bool(curve[column] > EXPLAINING * perfect[column]),
         )
 
     top, rival = summits[0], None

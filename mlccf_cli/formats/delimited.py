@@ -33,6 +33,13 @@ def best_splitter(lines: Sequence[str], merit: Callable[[list[str]], float]) -> 
     return max(map(splitter, _DELIMITERS), key=lambda split: sum(merit(split(x)) for x in lines))
 
 
+def numeric_merit(cells: list[str]) -> float:
+    """Two numbers or more, and none of what a wrong split leaves: digits that are no number."""
+    numbers = sum(number(cell) is not None for cell in cells)
+    debris = sum(number(cell) is None and bool(re.search(r"\d", cell)) for cell in cells)
+    return (numbers >= 2) * (1 - 0.5 * bool(debris))
+
+
 def is_comment(line: str) -> bool:
     return line.lstrip(' \t"').startswith(COMMENT)
 

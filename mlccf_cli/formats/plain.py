@@ -1,7 +1,7 @@
 """Write the plain layout: image extensions WAVE and FLUX."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,9 @@ from mlccf_cli.formats.fitsfile import VERSION_CARD
 FORMAT_VERSION = 1
 
 
-def write(path: Path, wave: Floats, flux: Floats, cards: Mapping[str, object]) -> None:
+def write(
+    path: Path, wave: Floats, flux: Floats, cards: Mapping[str, object], more: Sequence[object] = ()
+) -> None:
     primary = fits.PrimaryHDU()
     primary.header[VERSION_CARD] = (FORMAT_VERSION, "mlccf plain layout, format version")
     primary.header.update(cards)
@@ -22,5 +24,5 @@ def write(path: Path, wave: Floats, flux: Floats, cards: Mapping[str, object]) -
     waves.header["BUNIT"] = "Angstrom"
     fluxes = fits.ImageHDU(np.asarray(flux, np.float32), name="FLUX")
     content = io.BytesIO()
-    fits.HDUList([primary, waves, fluxes]).writeto(content)
+    fits.HDUList([primary, waves, fluxes, *more]).writeto(content)
     write_whole(path, content.getvalue())

@@ -88,6 +88,12 @@ def barycentric(mjd_utc: float, target: Target, site: Site | None) -> Barycentri
     return Barycentric(bjd_tdb, berv_kms - heliocentric_kms, berv_kms, altitude_deg)
 
 
+def yearly_swing_kms(target: Target) -> float:
+    """The largest barycentric correction that this star ever has."""
+    latitude = erfa.eqec06(erfa.DJ00, 0.0, *np.radians([target.ra_deg, target.dec_deg]))[1]
+    return float(30.3 * np.cos(latitude) + 0.5)
+
+
 def _on_earth(mjd_utc: float, tt: tuple[float, float], site: Site) -> tuple[Floats, Floats]:
     """Position and velocity relative to the Earth's centre, in metres and seconds."""
     longitude, latitude = np.radians(site[:2])

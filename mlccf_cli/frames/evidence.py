@@ -29,6 +29,7 @@ def settle(spectrum: Spectrum) -> Spectrum:
 
     medium = "air" if seen.offset_kms < seen.air_kms / 2 else "vacuum"
     shift = seen.offset_kms - (seen.air_kms if medium == "air" else 0)
+    spectrum = _with_shift(spectrum, seen, medium)
     berv_kms = berv_of(spectrum)
     offsets = {"observer": 0.0, "barycentric": berv_kms}
     frames = [
@@ -85,6 +86,21 @@ def settle_template(spectrum: Spectrum, rv_kms: float) -> Spectrum:
             return settle(spectrum)  # A star may well move at 83 km/s.
         spectrum = _with_frame(spectrum, "rest", evidence)
     return _with_medium(spectrum, medium, evidence)
+
+
+def with_oxygen(spectrum: Spectrum) -> Spectrum:
+    """A template with the place of its tellurics noted, whatever has been done to its frame."""
+    if spectrum.provenance.oxygen_kms is not None or (seen := sight(spectrum, OXYGEN)) is None:
+        return spectrum
+    spectrum = _with_shift(
+        spectrum, seen, spectrum.medium or spectrum.provenance.likely_medium or "air"
+    )
+    return spectrum if spectrum.observed else replace(spectrum, frame="unknown")
+
+
+def _with_shift(spectrum: Spectrum, seen: Sighting, medium: str) -> Spectrum:
+    shift = seen.offset_kms - (seen.air_kms if medium == "air" else 0)
+    return replace(spectrum, provenance=replace(spectrum.provenance, oxygen_kms=shift))
 
 
 def _medium_at_rest(seen: Sighting) -> str | None:

@@ -153,3 +153,11 @@ def pixels_per_sample(residual_power: Floats, slope_power: Floats) -> float:
     """How many pixels of correlated noise are worth one independent one, to a velocity."""
     at_lines = residual_power[1:] @ slope_power[1:] / max(slope_power[1:].sum(), 1e-300)
     return max(1.0, float(at_lines / residual_power[1:].mean()))
+
+
+def pixel_sigma(flux: Floats, weight: Floats) -> Floats:
+    """Each row's noise where the weight is 1, from fourth differences, which barely see the lines."""
+    usable = np.all([(weight > 0)[:, k : weight.shape[1] - 4 + k] for k in range(5)], axis=0)
+    sizes = np.sort(np.abs(np.diff(flux, n=4, axis=1)) * np.sqrt(weight[:, 2:-2]) * usable, axis=1)
+    middle = sizes[np.arange(len(sizes)), sizes.shape[1] - 1 - usable.sum(axis=1) // 2]
+    return np.maximum(middle.astype(float) * 1.4826 / np.sqrt(70), 1e-6)

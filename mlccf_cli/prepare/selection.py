@@ -1,7 +1,7 @@
 """Choose the pixels to measure, and put them in the template's medium and the result's frame."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,13 +12,17 @@ from mlccf_cli.errors import MlccfError
 from mlccf_cli.frames.medium import convert
 from mlccf_cli.prepare.blocks import rows_of
 from mlccf_cli.prepare.pieces import MIN_PIXELS, Piece, cut
-from mlccf_cli.results import Rows
+from mlccf_cli.prepare.tellurics import LISTED_UP_TO_ANGSTROM, Tellurics, built_in, masked
+from mlccf_cli.results import Note, Rows
 from mlccf_cli.spectrum import Spectrum
 from mlccf_cli.templates.template import Template
 
 Media = tuple[str | None, str | None]
 """The spectrum's and the template's."""
 
+MIN_CLEAR = 0.1
+"""With less than this share free of tellurics, a row goes; a whole spectrum keeps them instead."""
+MIN_CLEAR_ALL_YEAR = 0.6
 MIN_GAP = to_lag(100.0)
 """Across a wider gap in wavelength, an order's continuum is fitted apart on the two sides."""
 
@@ -27,9 +31,10 @@ MIN_GAP = to_lag(100.0)
 class Selection:
     pieces: list[Piece]
     left_out: dict[int, str]
-    """Orders that were asked for and cannot serve: ``no_data`` or ``no_overlap``."""
+    """Orders that were asked for and cannot serve: ``no_data``, ``no_overlap`` or ``tellurics``."""
     lag: float
     media: Media
+    notes: tuple[Note, ...] = ()
 
     def rows(self, pieces: Sequence[Piece]) -> Rows:
         """Label pieces with their wavelengths as the file gives them."""
@@ -40,12 +45,14 @@ class Selection:
 
 def select(
     spectrum: Spectrum,
-    template: Template,
+    template: Template | None,
     media: Media,
     lag: float,
+    *,
     lag_range: tuple[float, float],
     orders: Collection[int] | None,
     exclude: Sequence[tuple[float, float]],
+    tellurics: Tellurics | None,
 ) -> Selection:
     """Raises ``MlccfError`` if nothing is left to measure."""
     pieces: list[Piece] = []
@@ -61,16 +68,60 @@ def select(
             if np.count_nonzero(~unwanted) < MIN_PIXELS:
                 continue
             flux = np.where(unwanted, np.nan, flux)
-        wave = convert(wave, *media)
         rows = list(rows_of(cut(number, wave, flux, error, blaze, lag=lag, min_gap=MIN_GAP)))
-        near = [row for row in rows if _overlaps(row.log_wave, template.log, lag_range)]
+        rows = [_in_medium(row, lag, media) for row in rows]
+        near = [
+            row for row in rows if not template or _overlaps(row.log_wave, template.log, lag_range)
+        ]
         pieces += near
         if not near:
             left_out[number] = "no_overlap" if rows else "no_data"
             apart += rows
     if not pieces:
         raise _nothing_left(spectrum, template, apart, left_out)
-    return Selection(pieces, left_out, lag, media)
+    selection = Selection(pieces, left_out, lag, media)
+    return selection if tellurics is None else _without_tellurics(selection, spectrum, tellurics)
+
+
+def _in_medium(piece: Piece, lag: float, media: Media) -> Piece:
+    """The index of air is so smooth that a straight line does between 33 nodes."""
+    if None in media or media[0] == media[1]:
+        return piece
+    nodes = np.linspace(piece.log_wave[0], piece.log_wave[-1], 33)
+    change = np.log(convert(np.exp(nodes - lag), *media)) + lag - nodes
+    return replace(piece, log_wave=piece.log_wave + np.interp(piece.log_wave, nodes, change))
+
+
+def _without_tellurics(selection: Selection, spectrum: Spectrum, tellurics: Tellurics) -> Selection:
+    media, before = selection.media, sum(np.count_nonzero(p.good) for p in selection.pieces)
+    spans = np.log(convert(tellurics.spans(spectrum, media[0]), *media)) + selection.lag
+    pieces = [masked(piece, spans) for piece in selection.pieces]
+    counts = [np.count_nonzero(piece.good) for piece in pieces]
+    kept = [
+        (p, n)
+        for p, n in zip(pieces, counts, strict=True)
+        if n >= max(MIN_PIXELS, MIN_CLEAR * len(p.good))
+    ]
+    share = sum(count for _, count in kept) / before
+    if tellurics.all_year and share < MIN_CLEAR_ALL_YEAR:
+        return _without_tellurics(selection, spectrum, replace(tellurics, all_year=False))
+    if share < MIN_CLEAR:
+        text = (
+            f"Telluric lines cover {1 - share:.0%} of the spectrum, so they were left in and may "
+            "pull the velocity. Correct for them, and give --tellurics none."
+        )
+        return replace(selection, notes=(Note("tellurics_kept", text),))
+    notes = []
+    beyond = max(p.log_wave[-1] for p in pieces) > np.log(1.01 * LISTED_UP_TO_ANGSTROM)
+    if beyond and tellurics.low is built_in().low:
+        text = (
+            f"The built-in telluric list ends at {LISTED_UP_TO_ANGSTROM:.0f} A, and lines beyond "
+            "may pull the velocity. Give --tellurics FILE, or none if they are corrected."
+        )
+        notes.append(Note("tellurics_kept", text))
+    lost = {piece.order for piece in pieces} - {piece.order for piece, _ in kept}
+    left_out = selection.left_out | dict.fromkeys(lost, "tellurics")
+    return replace(selection, pieces=[p for p, _ in kept], left_out=left_out, notes=tuple(notes))
 
 
 def no_data() -> MlccfError:
@@ -92,9 +143,9 @@ def _overlaps(log_wave: Floats, template: LogTemplate, lag_range: tuple[float, f
 
 
 def _nothing_left(
-    spectrum: Spectrum, template: Template, apart: list[Piece], left_out: dict[int, str]
+    spectrum: Spectrum, template: Template | None, apart: list[Piece], left_out: dict[int, str]
 ) -> MlccfError:
-    if apart:
+    if apart and template:
         low = np.exp(min(piece.log_wave[0] for piece in apart))
         high = np.exp(max(piece.log_wave[-1] for piece in apart))
         first, last = template.span_angstrom

@@ -46,6 +46,10 @@ RESULT = (
     Column("status"),
     Column("flags"),
     Column("message"),
+    Column("fwhm_kms", float, 4, "km/s"),
+    Column("contrast", float, 5),
+    Column("bis_kms", float, 5, "km/s"),
+    Column("vsini_kms", float, 2, "km/s"),
 )
 
 PER_ORDER = (

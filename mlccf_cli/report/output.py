@@ -175,6 +175,14 @@ def announce(message: str) -> None:
         print(tables.visible(message), file=sys.stderr)
 
 
+def is_template(path: Path) -> bool:
+    """Whether ``mlccf template`` wrote this file."""
+    try:
+        return "ZEROPT" in Document.open(path).header
+    except MlccfError:
+        return False
+
+
 def _is_table(path: Path) -> bool:
     """Whether this is a result table of ours, in a format that a directory's search picks up."""
     try:

@@ -56,14 +56,14 @@ def from_template(template: Template) -> Star:
     grid = template.log.lines
     log_wave = grid.start + grid.step * np.arange(len(grid.coefficients), dtype=float)
     shape = template.log.shifted(log_wave, 0.0)
-    spline = CubicSpline(log_wave, np.where(shape.covered, shape.lines + shape.baseline, 1.0))
+    spline = CubicSpline(log_wave, np.where(shape.lines != 0, shape.lines + shape.baseline, 1.0))
 
     def flux(wave_angstrom: Floats) -> Floats:
         values: Floats = spline(np.clip(np.log(wave_angstrom), *log_wave[[0, -1]]))
         return np.maximum(values, 0.0)
 
     sampling_kms = C_KMS * max(grid.step, template.log.scale / 6)
-    return Star(flux, template.span_angstrom, template.medium, sampling_kms)
+    return Star(flux, template.span_angstrom, template.label.medium, sampling_kms)
 
 
 def sampled(star: Star, low_angstrom: float, high_angstrom: float) -> tuple[Floats, Floats]:

@@ -17,27 +17,30 @@ _FLAT = 1.5
 """White noise has equal power in the two highest bands; lines fall faster than this ratio."""
 
 
-def noise_cutoff(fluxes: Sequence[Floats]) -> float | None:
+def noise_cutoff(fluxes: Sequence[Floats], window: int = _WINDOW) -> float | None:
     """The frequency, in cycles a pixel, above which noise outweighs lines, if there is one."""
-    windows = [f[: len(f) // _WINDOW * _WINDOW].reshape(-1, _WINDOW) for f in fluxes]
-    stacked = np.concatenate(windows)
-    if len(stacked) < 4:
+    stacked = np.concatenate([f[: len(f) // window * window].reshape(-1, window) for f in fluxes])
+    if len(stacked) < 2 or stacked.size < 4 * _WINDOW:
         return None
-    stacked = (stacked - stacked.mean(axis=1, keepdims=True)) * np.blackman(_WINDOW)
+    stacked = (stacked - stacked.mean(axis=1, keepdims=True)) * np.blackman(window)
     power = np.mean(np.abs(fft.rfft(stacked)) ** 2, axis=0)
-    frequency = fft.rfftfreq(_WINDOW)
+    frequency = fft.rfftfreq(window)
     floor = power[frequency > 0.4].mean()
     if not power[(frequency > 0.3) & (frequency <= 0.4)].mean() < _FLAT * floor:
         return None
     if floor < 1e-9 * power.max():
         return None
     quiet = np.convolve(power, np.ones(3) / 3, mode="same")[3:] < 2 * floor
-    return max(float(frequency[3 + np.argmax(quiet)]), 0.03)
+    first = 3 + int(np.argmax(quiet))
+    if first < 6 and window == _WINDOW:  # Lines this broad need a longer window to show.
+        return noise_cutoff(fluxes, 6 * window) or float(frequency[first])
+    return float(frequency[first])
 
 
 def low_pass(flux: Floats, cutoff: float) -> Floats:
     """A symmetric filter, so that no line moves, and flat below the cutoff, so that none widens."""
-    transform = fft.dct(flux)
-    frequency = 0.5 * np.arange(len(flux)) / len(flux)
+    size = fft.next_fast_len(len(flux), real=True)
+    transform = fft.dct(np.pad(flux, (0, size - len(flux)), mode="reflect"))
+    frequency = 0.5 * np.arange(size) / size
     filtered: Floats = fft.idct(transform / (1 + (frequency / cutoff) ** 8))
-    return filtered
+    return filtered[: len(flux)]

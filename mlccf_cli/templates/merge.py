@@ -8,14 +8,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
-from mlccf_cli.arrays import Bools, Floats, Ints, Single, ratio
-from mlccf_cli.core.grid import Grid, LogTemplate
+from mlccf_cli.arrays import Bools, Floats, Ints, ratio
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.prepare.blocks import (
     CELL,
-    KNOT_SPACING,
     cell_quantiles,
-    knot_spacing,
     layout,
     to_block,
 )
@@ -23,6 +20,7 @@ from mlccf_cli.prepare.continuum import levelled
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.prepare.spline import smooth
 from mlccf_cli.templates.denoise import low_pass, noise_cutoff
+from mlccf_cli.templates.gridded import Gridded
 
 ENVELOPE_SPACING = to_lag(3000.0)
 """Far stiffer than a spectrum's continuum, which can then absorb whatever this one gets wrong."""
@@ -30,8 +28,6 @@ EDGE_PIXELS = 3
 """Interpolation is not trusted this close to an end or a gap."""
 POINTS_PER_SCALE = 8
 MAX_POINTS = 8_000_000
-_PAD = 64
-"""Empty grid points at both ends, which stand for everything beyond."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +40,7 @@ class _Levelled:
     """Grows with the S/N: the weight of this piece where two overlap."""
 
 
-def merge(pieces: Sequence[Piece]) -> LogTemplate | None:
-    """None if the pieces hold no lines."""
+def merge(pieces: Sequence[Piece]) -> Gridded:
     parts = [_level(piece) for piece in pieces]
     # A template that comes normalised is left exactly as it is.
     low, level, high = np.quantile(np.concatenate([p.envelope for p in parts]), [0.02, 0.5, 0.98])
@@ -58,43 +53,14 @@ def merge(pieces: Sequence[Piece]) -> LogTemplate | None:
     pixels = np.concatenate([np.diff(part.log_wave) for part in parts])
     spread = sum(float(np.var(f)) * len(f) for f in fluxes)
     steepness = sum(float(np.sum(np.diff(f) ** 2)) for f in fluxes)
-    if not steepness > 1e-14 * len(pixels):
-        return None
     first, last = min(p.log_wave[0] for p in parts), max(p.log_wave[-1] for p in parts)
-    refinement = np.clip(math.ceil(POINTS_PER_SCALE / math.sqrt(spread / steepness)), 1, 4)
+    refinement = np.clip(
+        math.ceil(POINTS_PER_SCALE * math.sqrt(steepness / (spread + 1e-300))), 1, 4
+    )
     step = max(float(np.quantile(pixels, 0.25) / refinement), (last - first) / MAX_POINTS)
 
-    grid = first + step * (
-        np.arange(math.ceil((last - first) / step) + 2 * _PAD, dtype=float) - _PAD
-    )
-    flux, present = _co_add(parts, fluxes, grid)
-    if not (present[1:] & present[:-1]).any():
-        return None
-
-    # The split into lines and baseline follows the width of the lines, which it helps to measure.
-    spacing = max(KNOT_SPACING, CELL * float(np.median(pixels)))
-    for _ in range(3):
-        baseline = _baseline(flux, present, max(round(spacing / step), CELL))
-        lines = (flux - baseline) * present
-        slopes = np.diff(lines)[present[1:] & present[:-1]]
-        scale = step * math.sqrt(float(lines @ lines) / max(float(slopes @ slopes), 1e-300))
-        if knot_spacing(scale) < 1.2 * spacing:
-            break
-        spacing = knot_spacing(scale)
-    # The margin leaves room for the last steps towards the peak, which keep one set of pixels.
-    margin = 4 + math.ceil(0.5 * scale / step)
-    covered = ndimage.minimum_filter1d(present, 2 * margin + 1)
-    coefficients = ndimage.spline_filter1d(lines, order=3)
-    coefficients[~ndimage.maximum_filter1d(present, 41)] = 0
-    spline = Grid(float(grid[0]), step, coefficients.astype(Single), degree=3)
-    return LogTemplate(spline, baseline.astype(Single), covered, scale)
-
-
-def _baseline(flux: Floats, present: Bools, segment: int) -> Floats:
-    n_segments = math.ceil(len(flux) / segment)
-    padding = 0, n_segments * segment - len(flux)
-    padded, weight = (np.pad(x, padding)[None] for x in (flux, present.astype(float)))
-    return np.asarray(smooth(padded, weight, n_segments)[0, : len(flux)])
+    grid = first + step * np.arange(math.ceil((last - first) / step), dtype=float)
+    return Gridded(float(first), step, *_co_add(parts, fluxes, grid), float(np.median(pixels)))
 
 
 def _level(piece: Piece) -> _Levelled:

@@ -137,8 +137,8 @@ def test_an_unexplained_offset_is_flagged(data):
 )
 def test_stellar_lines_show_a_templates_medium(data, pattern, medium):
     model = read(only(f"templates/{pattern}"))
-    assert Template(replace(model, medium=None)).medium == medium
-    mislabelled = Template(replace(model, medium="air" if medium == "vacuum" else "vacuum"))
+    assert Template(replace(model, medium=None)).label.medium == medium
+    mislabelled = Template(replace(model, medium="air" if medium == "vacuum" else "vacuum")).label
     assert (mislabelled.medium, mislabelled.notes[0].flag) == (
         medium,
         "template_medium_contradicted",

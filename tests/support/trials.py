@@ -119,7 +119,6 @@ class Known(NamedTuple):
     rv_kms: float
     template: str = "GJ 581"
     tolerance_kms: float = 0.5
-    orders: range | None = None
 
 
 TEMPLATES = {
@@ -140,7 +139,7 @@ KNOWN_VELOCITIES = [
     Known("Barnard's star, TRES", "iraf-tres/Gls699.fits", -110.28),
     Known("Barnard's star, CHIRON slicer", "chiron/tchi15*", -110.28),
     Known("Barnard's star, CHIRON fibre", "chiron/tchi14*", -110.28, tolerance_kms=1.2),
-    Known("Barnard's star, HPF", "hpf-psu/*", -110.28, "Barnard's star, TRES", orders=range(4, 8)),
+    Known("Barnard's star, HPF", "hpf-psu/*", -110.28, "Barnard's star, TRES"),
 ]
 
 
@@ -152,4 +151,4 @@ def real_template(name):
 
 def known_velocity(case):
     spectrum = read(only(f"formats/{case.pattern}"))
-    return measure(spectrum, real_template(case.template), orders=case.orders)
+    return measure(spectrum, real_template(case.template))

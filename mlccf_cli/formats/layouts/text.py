@@ -28,7 +28,7 @@ def read(document: Document, data: Table) -> Found:
     limits.check("lines", len(lines), limits.MAX_PIXELS)
     body = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
     sample = body[len(body) // 2 :][:_SAMPLE]
-    split = delimited.best_splitter(sample, _merit)
+    split = delimited.best_splitter(sample, delimited.numeric_merit)
     width = (
         Counter(len(_trimmed(split(line))) for line in sample).most_common(1)[0][0] if body else 0
     )
@@ -72,13 +72,6 @@ def read(document: Document, data: Table) -> Found:
 def is_data(cells: list[str], width: int) -> bool:
     cells = _trimmed(cells)
     return len(cells) == width and sum(number(cell) is not None for cell in cells) >= 2
-
-
-def _merit(cells: list[str]) -> float:
-    """Two numbers or more, and none of what a wrong split leaves: digits that are no number."""
-    numbers = sum(number(cell) is not None for cell in cells)
-    debris = sum(number(cell) is None and bool(re.search(r"\d", cell)) for cell in cells)
-    return (numbers >= 2) * (1 - 0.5 * bool(debris))
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -1,0 +1,121 @@
+"""The mean line profile of a star, and its width, depth and bisector."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import leastsq
+
+from mlccf_cli.arrays import Bools, Floats
+from mlccf_cli.core.grid import LogTemplate
+from mlccf_cli.doppler import C_KMS
+
+MAX_LINES = 600
+N_POINTS = 61
+TOP, BOTTOM = (0.1, 0.4), (0.55, 0.9)
+"""The two parts of the bisector, as shares of the line's depth (Queloz et al. 2001)."""
+_FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+
+
+@dataclass(frozen=True)
+class Shape:
+    fwhm_kms: float | None = None
+    contrast: float | None = None
+    bis_kms: float | None = None
+
+
+@dataclass(frozen=True)
+class Strip:
+    """Rows of a spectrum, divided by the continuum."""
+
+    log_wave: Floats
+    flux: Floats
+    good: Bools
+    weight: Floats
+
+
+def isolated_lines(template: LogTemplate) -> tuple[Floats, Floats]:
+    """Place and depth of the template's deepest lines that have no near neighbour, if enough do."""
+    g, width = template.lines.coefficients, template.scale / template.lines.step
+    flux = g + template.baseline
+    inner = slice(1, -1)
+    lowest = (flux[inner] < flux[:-2]) & (flux[inner] <= flux[2:]) & template.covered[inner]
+    at = 1 + np.flatnonzero(lowest & (g[inner] < 0))
+    depth = ndimage.maximum_filter1d(flux, 2 * int(4 * width) + 1)[at] - flux[at]
+    # A lone line has risen to the same height on both sides; a blend has not.
+    sides = np.array([-3, 3, -2, 2, -1, 1])[:, None] * width
+    rises = flux.take(np.rint(at + sides).astype(int), mode="clip") - flux[at]
+    lone = (rises[:2].min(axis=0) > 0.85 * depth) & (np.abs(rises[2] - rises[3]) < 0.15 * depth)
+    lone &= depth > 0.15 * depth.max(initial=0)
+    chosen = np.flatnonzero(lone if lone.sum() >= 20 else depth > 0.3 * depth.max(initial=0))
+    chosen = np.sort(chosen[np.argsort(-depth[chosen])[:MAX_LINES]])
+    at, depth = at[chosen], depth[chosen].astype(float)
+    left, middle, right = (flux[at + k].astype(float) for k in (-1, 0, 1))
+    places = at + 0.5 * (left - right) / (left - 2 * middle + right)
+    return template.lines.start + template.lines.step * places, depth
+
+
+def line_shape(strips: Iterable[Strip], places: Floats, weights: Floats, width: float) -> Shape:
+    """``places`` are in the strips' frame; ``width`` is the Gaussian sigma of the correlation peak."""
+    offsets = np.linspace(-1, 1, N_POINTS) * 3.5 * width
+    profile = np.zeros(N_POINTS)
+    for strip in strips:
+        profile += _summed(strip, places, weights, offsets)
+    if not profile.min() > -profile.max() or not profile.any():
+        return Shape()
+    velocity, profile = C_KMS * offsets, profile / profile.max()
+
+    def misfit(p: Floats) -> Floats:
+        return np.asarray(p[0] - p[1] * np.exp(-0.5 * ((velocity - p[2]) / p[3]) ** 2) - profile)
+
+    with np.errstate(all="ignore"):
+        guess = [1, 1 - profile.min(), 0, 0.7 * C_KMS * width]
+        (level, dip, centre, sigma), *_, outcome = leastsq(misfit, guess, full_output=True)
+    noise = float(np.std(misfit(np.array([level, dip, centre, sigma]))))
+    sound = level > 0 and dip > 6 * noise and abs(centre) + abs(sigma) < velocity[-1]
+    if outcome not in (1, 2, 3, 4) or not sound:
+        return Shape()
+    span = _bisector_span(velocity, profile, level)
+    return Shape(float(_FWHM_PER_SIGMA * abs(sigma)), float(dip / level), span)
+
+
+def _summed(strip: Strip, places: Floats, weights: Floats, offsets: Floats) -> Floats:
+    """The weighted sum of the lines that lie whole among good pixels, interpolated by cubics."""
+    length = strip.flux.shape[1]
+    firsts = places.searchsorted(strip.log_wave[:, 2] - offsets[0])
+    lasts = places.searchsorted(strip.log_wave[:, -3] - offsets[-1])
+    rows = np.repeat(np.arange(len(firsts)), np.maximum(lasts - firsts, 0))
+    if not len(rows):
+        return np.zeros(len(offsets))
+    line = np.concatenate([np.arange(a, b) for a, b in zip(firsts, lasts, strict=True)])
+    # Rows are laid end to end, each a unit of ln(lambda) further on, to be searched as one.
+    apart = 20.0 * np.arange(len(firsts))
+    flat = (strip.log_wave + apart[:, None]).ravel()
+    wanted = (places[line] + apart[rows])[:, None] + offsets
+    index = np.clip(flat.searchsorted(wanted) - 1, 1, len(firsts) * length - 3)
+    u = (wanted - flat[index]) / np.maximum(flat[index + 1] - flat[index], 1e-12)
+    f0, f1, f2, f3 = (strip.flux.take(index + k) for k in range(-1, 3))
+    flux = (
+        f1
+        + u * (f2 - f1)
+        + u * (u - 1) * ((2 - u) * (f0 - 2 * f1 + f2) + (1 + u) * (f1 - 2 * f2 + f3)) / 6
+    )
+    whole = np.all([strip.good.take(index + k).all(axis=1) for k in range(-1, 3)], axis=0)
+    return np.asarray((weights[line] * strip.weight[rows] * whole) @ flux)
+
+
+def _bisector_span(velocity: Floats, profile: Floats, level: float) -> float | None:
+    """The mean of the bisector's top less that of its bottom."""
+    fine = np.linspace(0, len(profile) - 1, 8 * len(profile))
+    depth = level - ndimage.map_coordinates(profile, [fine], order=3, mode="nearest")
+    velocity, core = np.interp(fine, np.arange(len(profile)), velocity), int(depth.argmax())
+    shares = np.r_[np.linspace(*TOP, 16), np.linspace(*BOTTOM, 16)]
+    flanks = []
+    for side in (slice(core, None), slice(core, None, -1)):
+        falling = np.minimum.accumulate(depth[side]) / depth[core]
+        if falling[-1] > TOP[0]:
+            return None
+        flanks.append(np.interp(-shares, -falling, velocity[side]))
+    bisector = np.mean(flanks, axis=0)
+    return float(bisector[:16].mean() - bisector[16:].mean())

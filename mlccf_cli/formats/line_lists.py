@@ -1,0 +1,116 @@
+"""Files that list lines or ranges: masks for ``--mask``, and ``--tellurics FILE``."""
+
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.errors import MlccfError
+from mlccf_cli.formats import delimited
+from mlccf_cli.formats.document import Document
+from mlccf_cli.formats.source import naming
+from mlccf_cli.formats.units import angstroms_per, likely_unit, medium_in
+from mlccf_cli.prepare import tellurics
+
+
+@dataclass(frozen=True)
+class Mask:
+    wave: Floats
+    weight: Floats
+    medium: str | None
+
+
+def read_mask(path: str | os.PathLike[str]) -> Mask:
+    """Lines of start, end and weight; or of wavelength and weight; or a FITS table of the latter."""
+    with naming(path):
+        columns, medium = _columns(path)
+        wave, weight = columns[0], columns[1] if len(columns) > 1 else np.ones(len(columns[0]))
+        if len(columns) > 1 and _are_ranges(columns):
+            wave = (columns[0] + columns[1]) / 2
+            weight = columns[2] if len(columns) > 2 else np.ones(len(wave))
+        wanted = weight > 0
+        if wanted.sum() < 3:
+            raise MlccfError("it has under three lines of positive weight. Give a line mask.")
+        wave, weight = wave[wanted] * _angstroms(wave), weight[wanted]
+        sequence = np.argsort(wave)
+        if np.median(np.diff(np.log(wave[sequence]))) < 1e-5:
+            raise MlccfError("its lines are as dense as pixels. Give a spectrum with -t instead.")
+        return Mask(wave[sequence], weight[sequence], medium)
+
+
+def read_tellurics(path: str | os.PathLike[str]) -> tellurics.Tellurics:
+    """Lines of start and end; or of wavelength and transmission, or a step function of 0 and 1."""
+    with naming(path):
+        columns, medium = _columns(path)
+        if len(columns) < 2:
+            raise MlccfError("it has one column. Give the start and end of each range.")
+        factor = _angstroms(columns[0])
+        if _are_ranges(columns):
+            low, high = factor * np.sort(columns[:2], axis=0)
+            return tellurics.from_ranges(low, high, np.ones(len(low)), medium)
+        if len(columns[0]) < 3 or not np.all((columns[1] > -0.5) & (columns[1] < 1.5)):
+            raise MlccfError(
+                "its second column is neither the end of a range nor a transmission. Give one."
+            )
+        sequence = np.argsort(columns[0], kind="stable")
+        wave = factor * columns[0][sequence]
+        return tellurics.from_curve(wave, columns[1][sequence], medium or "vacuum")
+
+
+def _are_ranges(columns: Floats) -> bool:
+    share = columns[1] / columns[0]
+    return bool(np.all((share > 0.7) & (share < 1.5)))
+
+
+def _angstroms(wave: Floats) -> float:
+    factor = angstroms_per(likely_unit(float(np.median(wave)))) or 1.0
+    if not 500 < factor * wave.min() <= factor * wave.max() < 1e6:
+        raise MlccfError("its first column is not wavelengths. Give them in Angstrom.")
+    return factor
+
+
+def _columns(path: str | os.PathLike[str]) -> tuple[Floats, str | None]:
+    """The numbers, a row a column, and the medium if the file names it."""
+    document = Document.open(path)
+    words = [document.header.text("AIRORVAC")]
+    if document.hdus:
+        table = next((hdu for hdu in document.hdus if hdu.is_table), None)
+        names = sorted(table.columns, key=table.columns.__getitem__)[:3] if table else []
+        arrays = [table.column(name) for name in names] if table else []
+        if not arrays or any(a.ndim != 1 or a.dtype.kind not in "fiu" for a in arrays):
+            raise MlccfError("it has no table of numbers. Give a table or a text file.")
+        columns, words = np.array(arrays, float), words + names
+    else:
+        columns, titles = _text_columns(document.lines)
+        words += titles
+    columns = columns[:, np.isfinite(columns).all(axis=0) & (columns[0] > 0)]
+    if not columns.size:
+        raise MlccfError("it has no line of numbers. Give a wavelength first on each line.")
+    return columns, next(filter(None, map(medium_in, words)), None)
+
+
+def _text_columns(lines: list[str]) -> tuple[Floats, list[str]]:
+    # LO:HI, as --exclude takes it, is a range too.
+    body = {n: x.partition("#")[0].replace(":", ";") for n, x in enumerate(lines, start=1)}
+    body = {n: x for n, x in body.items() if re.search(r"\d", x) and not delimited.is_comment(x)}
+    sample = list(body.values())[len(body) // 2 :][:50]
+    split = delimited.best_splitter(sample, delimited.numeric_merit)
+
+    def leading(line: str) -> list[float]:
+        numbers = [delimited.number(cell) for cell in split(line)[:4]]
+        return [x for x in numbers[: [*numbers, None].index(None)] if x is not None]
+
+    width = max(map(len, map(leading, sample)), default=0)
+    if width > 3 and all(x % 1 == 0 for line in sample for x in leading(line)):
+        raise MlccfError("its commas are both delimiter and decimal mark. Save it with semicolons.")
+    width, first = min(width, 3), 0
+    rows: list[list[float]] = []
+    for number, line in body.items():
+        if len(row := leading(line)) >= max(width, 1):
+            first = first or number
+            rows.append(row[:width])
+        elif rows:
+            raise MlccfError(f"line {number} is not {width} numbers: {line[:40]!r}. Correct it.")
+    return np.array(rows).reshape(-1, max(width, 1)).T, lines[max(first - 2, 0) : max(first - 1, 0)]

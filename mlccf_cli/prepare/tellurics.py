@@ -1,0 +1,131 @@
+"""Leave out the wavelengths that the Earth's air absorbs."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import resources
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+from mlccf_cli.arrays import Bools, Floats
+from mlccf_cli.doppler import C_KMS, to_lag
+from mlccf_cli.frames.correction import berv_of
+from mlccf_cli.frames.earth import yearly_swing_kms
+from mlccf_cli.frames.medium import convert
+from mlccf_cli.prepare.pieces import Piece
+from mlccf_cli.spectrum import MAX_BERV_KMS, Spectrum
+
+MIN_DEPTH = 0.02
+STRONG_DEPTH = 0.1
+"""If the observer's frame is not known, only lines this deep are worth a wide margin."""
+LISTED_UP_TO_ANGSTROM = 17_130.0
+_RESOLUTION = 100_000
+_PAD_KMS = 1.5
+_PAD_PIXELS = 1.5
+"""A coarser spectrograph spreads each line further."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tellurics:
+    """Ranges in the observer's frame, in Angstrom."""
+
+    low: Floats
+    high: Floats
+    depth: Floats
+    medium: str | None
+    """None: that of the spectrum."""
+    all_year: bool = False
+    """Also leave out what the ranges cover in other seasons, so that the star keeps its lines."""
+
+    def spans(self, spectrum: Spectrum, medium: str | None) -> Floats:
+        """Rows of first and last wavelength, as ``spectrum`` gives them; it is in ``medium``."""
+        shift_kms, reach_kms = observer_offset(spectrum), 0.0
+        wanted = np.ones(len(self.low), bool)
+        if shift_kms is None:
+            shift_kms, reach_kms, wanted = 0.0, MAX_BERV_KMS, self.depth >= STRONG_DEPTH
+        elif self.all_year and (berv_kms := berv_of(spectrum)) is not None:
+            target = spectrum.pointing.target
+            shift_kms -= berv_kms
+            reach_kms = yearly_swing_kms(target) if target else MAX_BERV_KMS
+        ends = np.stack([self.low[wanted], self.high[wanted]], axis=1)
+        ends = convert(ends, self.medium, medium or spectrum.provenance.likely_medium or "air")
+        return ends * (1 + (shift_kms + np.array([-reach_kms, reach_kms])) / C_KMS)
+
+
+def observer_offset(spectrum: Spectrum) -> float | None:
+    """How far the observer's frame has been moved in these wavelengths, in km/s, if known."""
+    origin = spectrum.provenance
+    if spectrum.frame == "observer":
+        return -C_KMS * origin.doppler_z
+    if (
+        spectrum.frame in ("barycentric", "heliocentric")
+        and (berv := berv_of(spectrum)) is not None
+    ):
+        return berv
+    return origin.oxygen_kms
+
+
+def masked(piece: Piece, log_spans: Floats) -> Piece:
+    """The piece with the pixels in these spans marked bad. Spans are sorted by both their ends."""
+    log_wave = piece.log_wave
+    pad = max(to_lag(_PAD_KMS), _PAD_PIXELS * (log_wave[-1] - log_wave[0]) / len(log_wave))
+    first = log_spans[:, 1].searchsorted(log_wave[0] - pad)
+    near = log_spans[first : log_spans[:, 0].searchsorted(log_wave[-1] + pad)]
+    if not len(near):
+        return piece
+    good = piece.good.copy()
+    for start, stop in log_wave.searchsorted(near + np.array([-pad, pad])).tolist():
+        good[start:stop] = False
+    return replace(piece, good=good, flux=piece.flux * good)
+
+
+def from_ranges(low: Floats, high: Floats, depth: Floats, medium: str | None) -> Tellurics:
+    """Sorted, with overlapping ranges joined."""
+    sequence = np.argsort(low)
+    low, high, depth = low[sequence], np.maximum.accumulate(high[sequence]), depth[sequence]
+    starts = np.flatnonzero(np.r_[True, low[1:] > high[:-1]][: len(low)])
+    ends = np.r_[starts[1:], len(low)][: len(starts)] - 1
+    return Tellurics(low[starts], high[ends], np.maximum.reduceat(depth, starts), medium)
+
+
+def from_curve(wave: Floats, values: Floats, medium: str | None) -> Tellurics:
+    """From a transmission, or from a step function that is 1 where there is absorption."""
+    if np.isin(values, (0, 1)).all():
+        return _runs(wave, values > 0, values, medium)
+    step = 0.1 / _RESOLUTION
+    log_wave = np.arange(np.log(wave[0]), np.log(wave[-1]), step)
+    seen = gaussian_filter1d(np.interp(log_wave, np.log(wave), values), 10 / 2.355)
+    # Against the top close by, since the broad dips of ozone and O4 do no harm; but against one
+    # further off where a band is so deep that it has no top of its own.
+    near, far = (maximum_filter1d(seen, round(to_lag(kms) / step)) for kms in (200.0, 5000.0))
+    depth = 1 - seen / np.maximum(np.where(near > 0.9 * far, near, far), 1e-9)
+    return _runs(np.exp(log_wave), depth > MIN_DEPTH, depth, medium)
+
+
+def _runs(wave: Floats, inside: Bools, depth: Floats, medium: str | None) -> Tellurics:
+    edges = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+    starts, stops = edges[::2], edges[1::2]
+    deepest = np.array([depth[a:b].max() for a, b in zip(starts, stops, strict=True)])
+    return from_ranges(wave[starts], wave[stops - 1], deepest, medium)
+
+
+@cache
+def built_in() -> Tellurics:
+    with (resources.files("mlccf_cli.prepare") / "tellurics.csv").open() as lines:
+        low, high, depth = np.loadtxt(lines, delimiter=",", unpack=True)
+    return Tellurics(low, high, depth, "vacuum")
+
+
+Choice = str | os.PathLike[str] | Tellurics | None
+
+
+def chosen(choice: Choice) -> Tellurics | None:
+    """From ``auto``, ``none`` or the path of a file."""
+    if choice is None or isinstance(choice, Tellurics):
+        return choice
+    if choice in ("auto", "none"):
+        return built_in() if choice == "auto" else None
+    from mlccf_cli.formats.line_lists import read_tellurics
+
+    return read_tellurics(choice)

@@ -1,0 +1,53 @@
+"""Broaden a template for the star's rotation and the instrument's resolution."""
+
+import math
+
+import numpy as np
+from scipy import fft
+from scipy.special import j1
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.doppler import C_KMS
+from mlccf_cli.templates.gridded import MAX_BRIDGE, Gridded, bridged
+
+FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
+_POINTS_PER_SIGMA = 6
+_MOST_UNKNOWN = 0.3
+"""A broadened point counts as known if no more than this share of its kernel was not."""
+
+
+def rotation_transform(u: Floats, limb_darkening: float) -> Floats:
+    """The Fourier transform of the rotation profile, at u = 2 pi frequency vsini.
+
+    The profile is 2 (1 - e) sqrt(1 - x^2) + (pi / 2) e (1 - x^2) for x = v / vsini and linear limb
+    darkening e, scaled to unit area.
+    """
+    e, u = limb_darkening, np.maximum(u, 1e-3)
+    disc, limb = 2 * j1(u) / u, 3 * (np.sin(u) - u * np.cos(u)) / u**3
+    return np.asarray(((1 - e) * disc + 2 * e / 3 * limb) / (1 - e / 3))
+
+
+def broaden(
+    star: Gridded, vsini_kms: float, resolution: float | None, limb_darkening: float
+) -> Gridded:
+    rotation = vsini_kms / C_KMS / star.step
+    sigma = 1 / resolution / FWHM_PER_SIGMA / star.step if resolution else 0.0
+    reach = math.ceil(rotation + 6 * sigma) + 16
+    size = fft.next_fast_len(len(star.flux) + 2 * reach, real=True)
+    omega = 2 * np.pi * fft.rfftfreq(size)
+    kernel = rotation_transform(omega * rotation, limb_darkening) * np.exp(
+        -0.5 * (omega * sigma) ** 2
+    )
+    # The rotation profile's edges are sharp, so it thins the grid less than its width suggests.
+    every = max(1, int(math.hypot(sigma, rotation / 6) / _POINTS_PER_SIGMA))
+
+    def convolved(values: Floats, mode: str) -> Floats:
+        padded = np.pad(values, (reach, size - len(values) - reach), mode)  # type: ignore[call-overload]
+        result: Floats = fft.irfft(fft.rfft(padded) * kernel, size)
+        return result[reach : reach + len(values) : every]
+
+    present = bridged(star.known, MAX_BRIDGE / star.step)
+    known = convolved(present.astype(float), "constant") > 0.999
+    known &= convolved(star.known.astype(float), "constant") > 1 - _MOST_UNKNOWN
+    flux = convolved(star.filled().flux, "edge")
+    return Gridded(star.start, star.step * every, flux, known, star.pixel)

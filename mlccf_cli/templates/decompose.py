@@ -1,0 +1,61 @@
+"""Measure a list of Gaussian lines from a spectrum. The built-in templates are made this way."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.doppler import to_lag
+from mlccf_cli.templates.gridded import Gridded
+from mlccf_cli.templates.line_list import LineList
+
+_SIGMA_RANGE = to_lag(1.8), to_lag(60.0)
+_FIRST_SIGMA = to_lag(2.8)
+_ENVELOPE = to_lag(900.0)
+
+
+def decompose(star: Gridded, least_depth: float) -> LineList:
+    """Add lines where the residual dips, fit them all, and repeat."""
+    grid, known, flux = star.log_wave, star.known, star.filled().flux
+    size = round(_ENVELOPE / star.step)
+    top = ndimage.maximum_filter1d(ndimage.gaussian_filter1d(flux, _FIRST_SIGMA / star.step), size)
+    flux = flux / ndimage.uniform_filter1d(ndimage.uniform_filter1d(top, size), size)
+    spans = grid[np.flatnonzero(np.diff(known, prepend=False, append=False)).clip(0, len(grid) - 1)]
+    lines = LineList(np.empty(0), np.empty(0), np.empty(0), spans.reshape(-1, 2))
+    for _ in range(3):
+        misfit = (lines.flux(grid) - flux) * known
+        sharp = -ndimage.gaussian_filter1d(misfit, 0.6 * _FIRST_SIGMA / star.step, order=2)
+        height = sharp * 1.36**1.5 * (_FIRST_SIGMA / star.step) ** 2
+        peaks = (sharp == ndimage.maximum_filter1d(sharp, 5)) & ndimage.minimum_filter1d(known, 5)
+        new = np.flatnonzero(peaks & (np.minimum(height, misfit) > least_depth))
+        lines = replace(
+            lines,
+            log_wave=np.r_[lines.log_wave, grid[new]],
+            depth=np.r_[lines.depth, np.minimum(height, misfit)[new]],
+            sigma=np.r_[lines.sigma, np.full(len(new), _FIRST_SIGMA)],
+        )
+        for _ in range(10):
+            lines = _improved(lines, grid[known], flux[known], least_depth)
+    return lines
+
+
+def _improved(lines: LineList, grid: Floats, flux: Floats, least_depth: float) -> LineList:
+    """One damped Gauss-Newton step in every line's depth, place and width."""
+    line, point, z = lines.footprint(grid)
+    bell = np.exp(-0.5 * z**2)
+    columns = np.r_[3 * line, 3 * line + 1, 3 * line + 2]
+    slopes = np.r_[bell, lines.depth[line] * bell * z, lines.depth[line] * bell * z**2]
+    design = sparse.csc_array(
+        (slopes, (np.tile(point, 3), columns)), (len(grid), 3 * len(lines.depth))
+    )
+    normal = design.T @ design
+    damped = normal + sparse.diags_array(0.05 * normal.diagonal() + 1e-4)
+    steps = spsolve(damped.tocsc(), design.T @ (lines.flux(grid) - flux)).reshape(-1, 3).T
+    depth = np.minimum(lines.depth + steps[0], 1)
+    log_wave = lines.log_wave + lines.sigma * steps[1].clip(-0.3, 0.3)
+    sigma = np.clip(lines.sigma * np.exp(steps[2].clip(-0.3, 0.3)), *_SIGMA_RANGE)
+    kept = np.flatnonzero(depth > least_depth)
+    kept = kept[np.argsort(log_wave[kept])]
+    return replace(lines, log_wave=log_wave[kept], depth=depth[kept], sigma=sigma[kept])

@@ -1,0 +1,89 @@
+"""A normalised spectrum on a uniform ln(lambda) grid: the form in which templates are made."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from mlccf_cli.arrays import Bools, Floats, Single
+from mlccf_cli.core.grid import Grid, LogTemplate
+from mlccf_cli.doppler import to_lag
+from mlccf_cli.prepare.blocks import CELL, knot_spacing
+from mlccf_cli.prepare.spline import smooth
+
+MAX_BRIDGE = to_lag(150.0)
+"""Narrower holes, such as telluric lines leave, are bridged for the search."""
+_WIDEST_SPACING = to_lag(3000.0)
+_PAD = 64
+"""Empty grid points at both ends, which stand for everything beyond."""
+
+
+@dataclass(frozen=True, eq=False)
+class Gridded:
+    start: float
+    step: float
+    flux: Floats
+    """Meaningless where it is not ``known``."""
+    known: Bools
+    pixel: float = 0.0
+    """The width of the pixels that it came from."""
+
+    @property
+    def log_wave(self) -> Floats:
+        return self.start + self.step * np.arange(len(self.flux), dtype=float)
+
+    def filled(self) -> "Gridded":
+        """With straight lines across what is not known."""
+        if self.known.all() or not self.known.any():
+            return self
+        flux, places = self.flux.copy(), np.flatnonzero(self.known)
+        flux[~self.known] = np.interp(np.flatnonzero(~self.known), places, flux[places])
+        return replace(self, flux=flux)
+
+    def prepared(self) -> LogTemplate | None:
+        """Split into lines and baseline, and splined. None if there are no lines."""
+        known = np.pad(self.known, _PAD)
+        flux = np.pad(self.filled().flux, _PAD, mode="edge")
+        present = bridged(known, MAX_BRIDGE / self.step)
+        inner = present[1:] & present[:-1]
+        if not inner.any():
+            return None
+
+        # The split follows the width of the lines, which it helps to measure. It starts wide, lest
+        # a single broad line be taken for baseline.
+        spacing = min(_WIDEST_SPACING, self.step * np.count_nonzero(present) / 6)
+        for _ in range(4):
+            baseline = _baseline(flux, present, max(round(spacing / self.step), CELL))
+            lines = (flux - baseline) * present
+            slopes = np.diff(lines) * inner
+            if not slopes @ slopes > 1e-16 * len(slopes):
+                return None
+            scale = self.step * math.sqrt(float(lines @ lines) / float(slopes @ slopes))
+            narrower = max(knot_spacing(scale), CELL * self.pixel)
+            if narrower > spacing / 1.1:
+                break
+            spacing = narrower
+        # The margin leaves room for the last steps towards the peak, which keep one set of pixels.
+        margin = 4 + math.ceil(0.5 * scale / self.step)
+        covered = known & ndimage.minimum_filter1d(present, 2 * margin + 1)
+        coefficients = ndimage.spline_filter1d(lines, order=3)
+        coefficients[~ndimage.maximum_filter1d(present, 41)] = 0
+        spline = Grid(self.start - _PAD * self.step, self.step, coefficients.astype(Single), 3)
+        return LogTemplate(spline, baseline.astype(Single), covered, scale)
+
+
+def bridged(known: Bools, widest: float) -> Bools:
+    """``known``, and the holes in it of up to ``widest`` points."""
+    edges = np.flatnonzero(np.diff(known, prepend=False, append=False))[1:-1].reshape(-1, 2)
+    present = known.copy()
+    for start, stop in edges[edges[:, 1] - edges[:, 0] <= widest].tolist():
+        present[start:stop] = True
+    return present
+
+
+def _baseline(flux: Floats, present: Bools, segment: int) -> Floats:
+    n_segments = math.ceil(len(flux) / segment)
+    padding = 0, n_segments * segment - len(flux)
+    padded, weight = (np.pad(x, padding)[None] for x in (flux, present.astype(float)))
+    return np.asarray(smooth(padded, weight, n_segments)[0, : len(flux)])

@@ -1,0 +1,62 @@
+"""Templates made of Gaussian lines: the built-in stars, and line masks."""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+import numpy as np
+
+from mlccf_cli.arrays import Floats, Ints
+from mlccf_cli.doppler import C_KMS, to_lag
+from mlccf_cli.templates.gridded import Gridded
+
+MASK_SIGMA_KMS = 2.0
+"""Narrower than any star's lines, since a mask is then broadened to fit."""
+_STEP = to_lag(0.6)
+_REACH_SIGMAS = 5.0
+_MASK_GAP = to_lag(1500.0)
+
+
+@dataclass(frozen=True, eq=False)
+class LineList:
+    log_wave: Floats
+    depth: Floats
+    sigma: Floats
+    spans: Floats
+    """Rows of first and last ln(lambda), between which the list is complete."""
+
+    def footprint(self, grid: Floats) -> tuple[Ints, Ints, Floats]:
+        """For each line and each grid point that it reaches: the two, and their distance in sigmas."""
+        starts = grid.searchsorted(self.log_wave - _REACH_SIGMAS * self.sigma)
+        lengths = grid.searchsorted(self.log_wave + _REACH_SIGMAS * self.sigma) - starts
+        line = np.repeat(np.arange(len(starts)), lengths)
+        point = np.arange(len(line)) + (starts - np.cumsum(lengths) + lengths)[line]
+        return line, point, (grid[point] - self.log_wave[line]) / self.sigma[line]
+
+    def flux(self, grid: Floats) -> Floats:
+        line, point, distance = self.footprint(grid)
+        return 1 - np.bincount(point, self.depth[line] * np.exp(-0.5 * distance**2), len(grid))
+
+    def gridded(self) -> Gridded:
+        grid = np.arange(self.spans[0, 0], self.spans[-1, 1], _STEP)
+        known = self.spans.ravel().searchsorted(grid) % 2 == 1
+        return Gridded(float(grid[0]), _STEP, self.flux(grid), known)
+
+
+@cache
+def built_in(name: str) -> LineList:
+    """In vacuum, at rest."""
+    folder = resources.files("mlccf_cli.templates") / "data"
+    with (folder / f"{name}.csv").open() as lines, (folder / f"{name}.spans.csv").open() as spans:
+        wave, depth, sigma_kms = np.loadtxt(lines, delimiter=",", unpack=True)
+        ends = np.loadtxt(spans, delimiter=",", ndmin=2)
+    return LineList(np.log(wave), depth, sigma_kms / C_KMS, np.log(ends))
+
+
+def from_mask(wave: Floats, weight: Floats) -> LineList:
+    """A line for each hole, as deep as its weight. A long stretch with no hole is left out."""
+    log_wave, margin = np.log(wave), _MASK_GAP / 5
+    breaks = np.flatnonzero(np.diff(log_wave) > _MASK_GAP)
+    spans = np.c_[log_wave[np.r_[0, breaks + 1]] - margin, log_wave[np.r_[breaks, -1]] + margin]
+    depth = np.minimum(0.8 * weight / np.quantile(weight, 0.99), 1)
+    return LineList(log_wave, depth, np.full(len(wave), MASK_SIGMA_KMS / C_KMS), spans)

@@ -1,0 +1,151 @@
+"""Running sums of exposures on one grid, from which any one of them can be taken out again."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from mlccf_cli.arrays import Floats, column, ratio
+from mlccf_cli.prepare.blocks import knot_spacing, stack
+from mlccf_cli.prepare.continuum import MIN_CONTINUUM, normalise
+from mlccf_cli.prepare.noise import pixel_sigma
+from mlccf_cli.prepare.outliers import spikes
+from mlccf_cli.prepare.pieces import Piece
+from mlccf_cli.prepare.spline import SplineFit
+from mlccf_cli.templates.denoise import low_pass
+from mlccf_cli.templates.gridded import Gridded
+from mlccf_cli.templates.template import Template
+
+_FADE_PIXELS = 24
+"""A row's weight rises from its ends over this many pixels, so that no step is left there."""
+_WINDOW = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """Sums of weight and of weighted flux at each grid point."""
+
+    weight: Floats
+    total: Floats
+
+    def __add__(self, other: "Layer") -> "Layer":
+        return Layer(self.weight + other.weight, self.total + other.total)
+
+    def without(self, other: "Layer") -> "Layer":
+        weight = self.weight - other.weight
+        return Layer(weight * (weight > 1e-6 * self.weight), self.total - other.total)
+
+
+@dataclass(frozen=True)
+class Canvas:
+    start: float
+    step: float
+    size: int
+    pixel: float
+
+    @classmethod
+    def around(cls, pieces: Sequence[Piece], margin: float) -> "Canvas":
+        pixel = float(np.median([np.ptp(piece.log_wave) / len(piece.flux) for piece in pieces]))
+        start = min(piece.log_wave[0] for piece in pieces) - margin
+        span = max(piece.log_wave[-1] for piece in pieces) + margin - start
+        return cls(float(start), pixel / 2, math.ceil(2 * span / pixel), pixel)
+
+    def blank(self) -> Layer:
+        return Layer(np.zeros(self.size), np.zeros(self.size))
+
+    def layer(self, pieces: Sequence[Piece], lag: float, guide: Template) -> Layer:
+        """One exposure at rest, on the guide's continuum, weighted by its noise, less outliers."""
+        layer = self.blank()
+        for log_wave, flux, weight in _levelled(pieces, lag, guide):
+            ends = np.ceil((log_wave[[0, -1]] - self.start) / self.step).clip(0, self.size)
+            points = np.arange(*ends.astype(int))
+            pixels = np.arange(len(flux), dtype=float)
+            at = np.interp(self.start + self.step * points, log_wave, pixels)
+            good = weight > 0
+            filled = np.interp(pixels, pixels[good], flux[good])
+            fade = np.minimum(np.minimum(pixels, pixels[::-1]) / _FADE_PIXELS, 1) ** 2
+            # Interpolation is not trusted beside a hole.
+            shares = np.interp(at, pixels, weight * fade * ndimage.minimum_filter1d(good, 5))
+            layer.weight[points] += shares
+            layer.total[points] += shares * ndimage.map_coordinates(
+                filled, [at], order=5, mode="mirror"
+            )
+        return layer
+
+    def star(self, layer: Layer, cutoff: float | None) -> Gridded:
+        # Where a few faint edge pixels are all there is, the mean is noise.
+        nearby = ndimage.maximum_filter1d(layer.weight, 16 * _FADE_PIXELS)
+        known = layer.weight > 0.03 * nearby
+        star = Gridded(self.start, self.step, ratio(layer.total, layer.weight), known, self.pixel)
+        if cutoff is None or not known.any():
+            return star
+        return replace(star, flux=low_pass(star.filled().flux, cutoff))
+
+    def noise_cutoff(self, first: Layer, second: Layer) -> float | None:
+        """The frequency above which two independent halves share less than they differ in."""
+        halves = [self.star(layer, None) for layer in (first, second)]
+        both = halves[0].known & halves[1].known
+        window = min(_WINDOW, 2 ** int(math.log2(self.size / 4)))
+        count = self.size // window
+        wanted = both[: count * window].reshape(count, window).mean(axis=1) > 0.5
+        if not wanted.any():
+            return None
+        transforms = []
+        for half in halves:
+            cut = (
+                replace(half, known=both).filled().flux[: count * window].reshape(count, -1)[wanted]
+            )
+            transforms.append(
+                fft.rfft((cut - cut.mean(axis=1, keepdims=True)) * np.hanning(window))
+            )
+        differing = np.abs(transforms[0] - transforms[1]) ** 2 / 4
+        scale = ratio(1.0, differing[:, 1:].sum(axis=1))
+        shared = scale @ (transforms[0] * transforms[1].conj()).real
+        noisy = ndimage.uniform_filter1d(shared, 5) < ndimage.uniform_filter1d(scale @ differing, 5)
+        return max(int(noisy.argmax()), 3) / window if noisy.any() else None
+
+
+def _levelled(
+    pieces: Sequence[Piece], lag: float, guide: Template
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Each row's ln(lambda) at rest, flux and inverse variance."""
+    ordered, blocks = stack(pieces, knot_spacing(guide.log.scale))
+    lengths = iter(len(piece.flux) for piece in ordered)
+    for block in blocks:
+        data = normalise(block)
+        shape = guide.log.shifted(block.log_wave, lag)
+        model, flux = shape.lines + shape.baseline, data.block.flux
+        good, keep = data.inverse_variance > 0, ~data.suspect
+        precision = data.inverse_variance / column(pixel_sigma(data.flux, data.weight) ** 2, flux)
+        for _ in range(2):
+            carrier = precision * model * (keep & shape.covered)
+            spline = SplineFit(carrier * model, block.n_segments)
+            misfit = flux - data.continuum * model
+            continuum = spline.curve(
+                data.coefficients + spline.solve(spline.moments(carrier * misfit))
+            )
+            pulls = (flux - continuum * model) * np.sqrt(precision)
+            # A dip below the guide may be the guide's own cosmic ray, so only a dead pixel goes.
+            fault = (pulls > 0) | (flux < 0.2 * continuum * model)
+            keep = ~(spikes(pulls, good & shape.covered, data.suspect) & fault)
+            keep &= shape.covered | ~data.suspect
+        lit = good & keep & (continuum > MIN_CONTINUUM)
+        continuum = np.maximum(continuum, MIN_CONTINUUM)
+        anchored = (good & shape.covered).sum(axis=1) > 0.4 * good.sum(axis=1)
+        rows = zip(
+            block.log_wave - lag,
+            flux / continuum,
+            precision * continuum**2 * lit,
+            anchored,
+            strict=True,
+        )
+        for log_wave, levelled, weight, usable in rows:
+            length = next(lengths)
+            if usable and weight.any():
+                yield (
+                    log_wave[:length],
+                    levelled[:length].astype(float),
+                    weight[:length].astype(float),
+                )
