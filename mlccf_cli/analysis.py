@@ -24,6 +24,7 @@ MIN_WINDOW = to_lag(800.0)
 MAX_WINDOW = to_lag(10_000.0)
 WINDOW_IN_WIDTHS = 50
 MAX_SEARCH_POINTS = 100_000
+PROMISING = 0.25
 SAVED_POINTS_PER_WIDTH = 5
 
 
@@ -87,12 +88,18 @@ def analyse(
         detection = detect(functions, lag_range)
 
     # A star outside the range gets no velocity, but its saved functions deserve the full fit.
-    star, start = detection.star or detection.rival, None
-    if star is not None:
+    star, start, best = detection.star or detection.rival, None, detection.best
+    # The first continuum takes in part of a very broad line, so only the fit can show a full match.
+    on_trial = star is None and best is not None and best.match > PROMISING
+    if star := best if on_trial else star:
         width = min(star.width, 3 * template.log.scale)
         stray = strays(functions, star, detection.rival if detection.star else None)
-        pixels, lag, local = refine(pixels, star.lag, ~stray, width)
-        start = Start(lag, local, stray, width, star.width)
+        fitted, lag, local = refine(pixels, star.lag, ~stray, width)
+        if on_trial:
+            match = fitted.binned_match(lag)
+            detection = replace(detection, best=replace(star, match=match), inverted=False)
+        if not on_trial or detection.star:
+            pixels, start = fitted, Start(lag, local, stray, width, star.width)
     return Analysis(ordered, pixels, functions, detection, start)
 
 

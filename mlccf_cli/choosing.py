@@ -114,7 +114,7 @@ def _log_likelihood(spectrum: Spectrum, template: Template, request: Request) ->
 def _fitted(
     spectrum: Spectrum, sharp: Template, rough: Template, request: Request, limb_darkening: float
 ) -> Template:
-    """Maximise the likelihood on the file's own pixels, with the same pixels and weights throughout."""
+    """Maximise the likelihood on the file's own pixels, with pixels and weights held fixed."""
     for _ in range(3):
         try:
             pieces = prepared(spectrum, rough, request).selection.pieces

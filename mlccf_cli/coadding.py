@@ -28,8 +28,8 @@ SETTLED_SIGMAS = 3.0
 """A pass that moves the exposures by fewer errors than this, in the rms, leaves no visible blur."""
 RELATIVE = Note(
     "relative",
-    "No built-in template matches this star, so its velocities are relative, with a mean near zero. "
-    "For absolute ones, measure one exposure against a template at rest.",
+    "No built-in template matches this star, so its velocities are relative, with a mean near "
+    "zero. For absolute ones, measure one exposure against a template at rest.",
 )
 _DOUBTFUL = {"few_lines", "weak_peak", "orders_disagree"}
 
@@ -177,7 +177,10 @@ def _tied(state: CoAdd, reference: Spectrum) -> CoAdd:
         return replace(state, guide=guide, zero=zero)
     notes: tuple[Note, ...] = ()
     if label.medium is None:
-        text = f"The zero point takes the spectra to be in {whole.provenance.likely_medium}; if wrong, that is 83 km/s. Give --medium."
+        text = (
+            f"The zero point takes the spectra to be in {whole.provenance.likely_medium}; if "
+            "wrong, that is 83 km/s. Give --medium."
+        )
         notes = (Note("medium_assumed", text),)
     guide = state.guide.relabelled(checksum=digest, notes=notes)
     return replace(state, guide=guide, zero=to_lag(result.rv_kms), zero_point=result.template)

@@ -17,6 +17,7 @@ from mlccf_cli.prepare.outliers import spikes
 from mlccf_cli.prepare.pieces import MIN_PIXELS
 
 MAX_PASSES = 8
+MIN_BINS = 25
 ROUGH_CHANGE = 0.1
 """A fit that changed the line depth by more than this share has not yet converged."""
 
@@ -54,6 +55,22 @@ class Pixels:
                 result[:, start + wanted] = list(vars(_local(data, g, wanted)).values())
             start += len(data.flux)
         return self.corrected(Local(*result))
+
+    def binned_match(self, lag: float) -> float:
+        """The correlation in bins half a line wide, where the pixels' noise averages out."""
+        products = np.zeros(4)
+        for data in self.blocks:
+            log_wave, g = data.block.log_wave, self.template.shifted(data.block.log_wave, lag).lines
+            for x, *row in zip(log_wave, data.weight, data.flux, g, strict=True):
+                bins = ((x - x[0]) / (self.template.scale / 2)).astype(np.intp)
+                w, wf, wg = (
+                    np.bincount(bins, v).astype(float)
+                    for v in (row[0], row[0] * row[1], row[0] * row[2])
+                )
+                f_bin, g_bin = ratio(wf, w), ratio(wg, w)
+                products += wf @ g_bin, wf @ f_bin, wg @ g_bin, np.count_nonzero(w)
+        cross, power_f, power_g, count = products
+        return float(cross / np.sqrt(power_f * power_g)) if count >= MIN_BINS and cross > 0 else 0.0
 
     def corrected(self, local: Local) -> Local:
         """Allow for correlated noise, and for what the continuum takes of the information."""

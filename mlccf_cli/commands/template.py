@@ -79,10 +79,8 @@ def template(
                 titles[objects.key(outcome)] = outcome.object or "unnamed"
             advance(1)
     if len(titles) > 1:
-        raise MlccfError(
-            f"These are exposures of {len(titles)} objects ({', '.join(list(titles.values())[:5])})."
-            " Give those of one."
-        )
+        names = ", ".join(list(titles.values())[:5])
+        raise MlccfError(f"These are of {len(titles)} objects ({names}). Give those of one.")
     if not titles:
         raise MlccfError(problems[0] if problems else "None of the files is an exposure.")
 

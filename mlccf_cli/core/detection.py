@@ -16,8 +16,7 @@ POOR_MATCH_SIGNIFICANCE = 7.5
 of a few strong lines, and those have far longer tails than noise."""
 MIN_SEARCHED = to_lag(1000.0)
 """The odds are reckoned over at least this span, so a narrow range cannot promote a bump."""
-EXPLAINING = 0.85
-"""The mean correlation that ``Candidate.explains`` asks for."""
+EXPLAINING = 0.88
 RIVAL_SHARE = 0.3
 """Chance alignments of lines stay below this share of the true peak; a second star may not."""
 
@@ -31,9 +30,14 @@ class Candidate:
     """The significance that chance reaches with the odds MAX_FALSE_ALARM."""
     width: float
     """Gaussian sigma, from the width at half height."""
-    explains: bool
-    """The template accounts for most of the spectrum. With one or two lines that must do, since the
-    function is then all peak and has no scatter to speak of."""
+    match: float
+    """The orders' mean correlation."""
+
+    @property
+    def explains(self) -> bool:
+        """Whether the template accounts for nearly all of the spectrum. With one or two lines that
+        must do, since the function is then all peak and has no scatter to speak of."""
+        return self.match > EXPLAINING
 
     @property
     def significant(self) -> bool:
@@ -91,7 +95,7 @@ def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
             significance=float(curve[column] / _rms(curve[away])),
             needed=max(needed_significance(curve, away, searched), least),
             width=functions.step * _half_height_width(curve, column) / 2.355,
-            explains=bool(curve[column] > EXPLAINING * perfect[column]),
+            match=float(curve[column] / perfect[column]),
         )
 
     top, rival = summits[0], None

@@ -57,7 +57,7 @@ def isolated_lines(template: LogTemplate) -> tuple[Floats, Floats]:
 
 
 def line_shape(strips: Iterable[Strip], places: Floats, weights: Floats, width: float) -> Shape:
-    """``places`` are in the strips' frame; ``width`` is the Gaussian sigma of the correlation peak."""
+    """``places`` are in the strips' frame; ``width`` is the correlation peak's sigma."""
     offsets = np.linspace(-1, 1, N_POINTS) * 3.5 * width
     profile = np.zeros(N_POINTS)
     for strip in strips:

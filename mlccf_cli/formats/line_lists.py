@@ -23,7 +23,7 @@ class Mask:
 
 
 def read_mask(path: str | os.PathLike[str]) -> Mask:
-    """Lines of start, end and weight; or of wavelength and weight; or a FITS table of the latter."""
+    """Rows of start, end and weight, or of wavelength and weight; in text or a FITS table."""
     with naming(path):
         columns, medium = _columns(path)
         wave, weight = columns[0], columns[1] if len(columns) > 1 else np.ones(len(columns[0]))

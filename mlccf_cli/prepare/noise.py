@@ -156,8 +156,9 @@ def pixels_per_sample(residual_power: Floats, slope_power: Floats) -> float:
 
 
 def pixel_sigma(flux: Floats, weight: Floats) -> Floats:
-    """Each row's noise where the weight is 1, from fourth differences, which barely see the lines."""
+    """Each row's noise where the weight is 1, from fourth differences, which barely see lines."""
     usable = np.all([(weight > 0)[:, k : weight.shape[1] - 4 + k] for k in range(5)], axis=0)
     sizes = np.sort(np.abs(np.diff(flux, n=4, axis=1)) * np.sqrt(weight[:, 2:-2]) * usable, axis=1)
     middle = sizes[np.arange(len(sizes)), sizes.shape[1] - 1 - usable.sum(axis=1) // 2]
-    return np.maximum(middle.astype(float) * 1.4826 / np.sqrt(70), 1e-6)
+    sigma: Floats = middle.astype(float) * 1.4826 / np.sqrt(70)
+    return np.maximum(sigma, 1e-6)

@@ -16,7 +16,9 @@ from mlccf_cli.frames.medium import convert
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.spectrum import MAX_BERV_KMS, Spectrum
 
-MIN_DEPTH = 0.02
+MIN_DEPTH_BLUE, MIN_DEPTH_RED = 0.02, 0.01
+RED_FROM_ANGSTROM = 6000.0
+"""Stellar lines are fewer and weaker in the red, so a weaker telluric line matters there."""
 STRONG_DEPTH = 0.1
 """If the observer's frame is not known, only lines this deep are worth a wide margin."""
 LISTED_UP_TO_ANGSTROM = 17_130.0
@@ -50,7 +52,8 @@ class Tellurics:
             reach_kms = yearly_swing_kms(target) if target else MAX_BERV_KMS
         ends = np.stack([self.low[wanted], self.high[wanted]], axis=1)
         ends = convert(ends, self.medium, medium or spectrum.provenance.likely_medium or "air")
-        return ends * (1 + (shift_kms + np.array([-reach_kms, reach_kms])) / C_KMS)
+        spans: Floats = ends * (1 + (shift_kms + np.array([-reach_kms, reach_kms])) / C_KMS)
+        return spans
 
 
 def observer_offset(spectrum: Spectrum) -> float | None:
@@ -100,7 +103,8 @@ def from_curve(wave: Floats, values: Floats, medium: str | None) -> Tellurics:
     # further off where a band is so deep that it has no top of its own.
     near, far = (maximum_filter1d(seen, round(to_lag(kms) / step)) for kms in (200.0, 5000.0))
     depth = 1 - seen / np.maximum(np.where(near > 0.9 * far, near, far), 1e-9)
-    return _runs(np.exp(log_wave), depth > MIN_DEPTH, depth, medium)
+    least = np.where(log_wave < np.log(RED_FROM_ANGSTROM), MIN_DEPTH_BLUE, MIN_DEPTH_RED)
+    return _runs(np.exp(log_wave), depth > least, depth, medium)
 
 
 def _runs(wave: Floats, inside: Bools, depth: Floats, medium: str | None) -> Tellurics:

@@ -26,7 +26,7 @@ class LineList:
     """Rows of first and last ln(lambda), between which the list is complete."""
 
     def footprint(self, grid: Floats) -> tuple[Ints, Ints, Floats]:
-        """For each line and each grid point that it reaches: the two, and their distance in sigmas."""
+        """Each line with each grid point that it reaches, and their distance in sigmas."""
         starts = grid.searchsorted(self.log_wave - _REACH_SIGMAS * self.sigma)
         lengths = grid.searchsorted(self.log_wave + _REACH_SIGMAS * self.sigma) - starts
         line = np.repeat(np.arange(len(starts)), lengths)
@@ -35,7 +35,8 @@ class LineList:
 
     def flux(self, grid: Floats) -> Floats:
         line, point, distance = self.footprint(grid)
-        return 1 - np.bincount(point, self.depth[line] * np.exp(-0.5 * distance**2), len(grid))
+        dips = self.depth[line] * np.exp(-0.5 * distance**2)
+        return np.asarray(1 - np.bincount(point, dips, len(grid)), float)
 
     def gridded(self) -> Gridded:
         grid = np.arange(self.spans[0, 0], self.spans[-1, 1], _STEP)

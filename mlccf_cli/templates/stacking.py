@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from mlccf_cli.arrays import Floats, column, ratio
+from mlccf_cli.arrays import Floats, column, ratio, row_dot
 from mlccf_cli.prepare.blocks import knot_spacing, stack
 from mlccf_cli.prepare.continuum import MIN_CONTINUUM, normalise
 from mlccf_cli.prepare.noise import pixel_sigma
@@ -20,6 +20,7 @@ from mlccf_cli.templates.template import Template
 
 _FADE_PIXELS = 24
 """A row's weight rises from its ends over this many pixels, so that no step is left there."""
+_UNGUIDED_WEIGHT = 0.003
 _WINDOW = 1024
 
 
@@ -58,16 +59,16 @@ class Canvas:
     def layer(self, pieces: Sequence[Piece], lag: float, guide: Template) -> Layer:
         """One exposure at rest, on the guide's continuum, weighted by its noise, less outliers."""
         layer = self.blank()
-        for log_wave, flux, weight in _levelled(pieces, lag, guide):
+        for log_wave, flux, weight, model in _levelled(pieces, lag, guide):
             ends = np.ceil((log_wave[[0, -1]] - self.start) / self.step).clip(0, self.size)
             points = np.arange(*ends.astype(int))
             pixels = np.arange(len(flux), dtype=float)
             at = np.interp(self.start + self.step * points, log_wave, pixels)
             good = weight > 0
-            filled = np.interp(pixels, pixels[good], flux[good])
+            # A hole takes the guide's shape, so that interpolation holds right up to its edges.
+            filled = model + np.interp(pixels, pixels[good], (flux - model)[good])
             fade = np.minimum(np.minimum(pixels, pixels[::-1]) / _FADE_PIXELS, 1) ** 2
-            # Interpolation is not trusted beside a hole.
-            shares = np.interp(at, pixels, weight * fade * ndimage.minimum_filter1d(good, 5))
+            shares = np.interp(at, pixels, weight * fade) * (np.interp(at, pixels, 1.0 * good) == 1)
             layer.weight[points] += shares
             layer.total[points] += shares * ndimage.map_coordinates(
                 filled, [at], order=5, mode="mirror"
@@ -81,10 +82,12 @@ class Canvas:
         star = Gridded(self.start, self.step, ratio(layer.total, layer.weight), known, self.pixel)
         if cutoff is None or not known.any():
             return star
-        return replace(star, flux=low_pass(star.filled().flux, cutoff))
+        # Beside a hole the filter has seen a guess.
+        inner = ndimage.minimum_filter1d(known, 5)
+        return replace(star, flux=low_pass(star.filled().flux, cutoff), known=inner)
 
     def noise_cutoff(self, first: Layer, second: Layer) -> float | None:
-        """The frequency above which two independent halves share less than they differ in."""
+        """The frequency above which two halves of the exposures show more noise than lines."""
         halves = [self.star(layer, None) for layer in (first, second)]
         both = halves[0].known & halves[1].known
         window = min(_WINDOW, 2 ** int(math.log2(self.size / 4)))
@@ -103,14 +106,21 @@ class Canvas:
         differing = np.abs(transforms[0] - transforms[1]) ** 2 / 4
         scale = ratio(1.0, differing[:, 1:].sum(axis=1))
         shared = scale @ (transforms[0] * transforms[1].conj()).real
-        noisy = ndimage.uniform_filter1d(shared, 5) < ndimage.uniform_filter1d(scale @ differing, 5)
+        noise = scale @ differing
+        # Flat-field noise is the same in every exposure, so the halves share it, and it would hold
+        # the velocities to the detector. Like photon noise, it shows as a level floor of power.
+        per_pixel = fft.rfftfreq(window, self.step / self.pixel)
+        lower, upper = (
+            np.mean((shared + noise)[np.abs(per_pixel - middle) < 0.04]) for middle in (0.26, 0.34)
+        )
+        if lower < 1.5 * upper:
+            shared, noise = shared + noise - lower, np.maximum(noise, lower)
+        noisy = ndimage.uniform_filter1d(shared, 5) < ndimage.uniform_filter1d(noise, 5)
         return max(int(noisy.argmax()), 3) / window if noisy.any() else None
 
 
-def _levelled(
-    pieces: Sequence[Piece], lag: float, guide: Template
-) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Each row's ln(lambda) at rest, flux and inverse variance."""
+def _levelled(pieces: Sequence[Piece], lag: float, guide: Template) -> Iterator[Floats]:
+    """Each row's ln(lambda) at rest, flux, inverse variance, and the guide's flux."""
     ordered, blocks = stack(pieces, knot_spacing(guide.log.scale))
     lengths = iter(len(piece.flux) for piece in ordered)
     for block in blocks:
@@ -119,8 +129,12 @@ def _levelled(
         model, flux = shape.lines + shape.baseline, data.block.flux
         good, keep = data.inverse_variance > 0, ~data.suspect
         precision = data.inverse_variance / column(pixel_sigma(data.flux, data.weight) ** 2, flux)
+        # Where the guide has nothing, its mean level keeps the continuum from running wild.
+        covered = (good & shape.covered).astype(flux.dtype)
+        level = column(ratio(row_dot(covered, model), row_dot(covered, covered), fill=1.0), flux)
+        model = np.where(shape.covered, model, level)
         for _ in range(2):
-            carrier = precision * model * (keep & shape.covered)
+            carrier = precision * model * keep * np.maximum(covered, _UNGUIDED_WEIGHT)
             spline = SplineFit(carrier * model, block.n_segments)
             misfit = flux - data.continuum * model
             continuum = spline.curve(
@@ -133,19 +147,9 @@ def _levelled(
             keep &= shape.covered | ~data.suspect
         lit = good & keep & (continuum > MIN_CONTINUUM)
         continuum = np.maximum(continuum, MIN_CONTINUUM)
-        anchored = (good & shape.covered).sum(axis=1) > 0.4 * good.sum(axis=1)
-        rows = zip(
-            block.log_wave - lag,
-            flux / continuum,
-            precision * continuum**2 * lit,
-            anchored,
-            strict=True,
-        )
-        for log_wave, levelled, weight, usable in rows:
+        anchored = (good & shape.covered).sum(axis=1) > 0.1 * good.sum(axis=1)
+        arrays = block.log_wave - lag, flux / continuum, precision * continuum**2 * lit, model
+        for row, usable in zip(np.stack(arrays, axis=1), anchored, strict=True):
             length = next(lengths)
-            if usable and weight.any():
-                yield (
-                    log_wave[:length],
-                    levelled[:length].astype(float),
-                    weight[:length].astype(float),
-                )
+            if usable and row[2].any():
+                yield row[:, :length]

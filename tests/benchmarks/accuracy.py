@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from mlccf_cli import read
 from mlccf_cli.inspection import inspect
-from tests.support import trials
+from tests.support import series_trials, trials
 from tests.support.oracle import against_astropy
 from tests.support.sky import ECHELLE, ONE_ORDER
 
@@ -49,16 +49,7 @@ def combination(pool):
     )
 
 
-def real_stars():
-    results, truth = trials.transit_series()
-    ours = 1000 * np.array([result.rv_kms for result in results])
-    differences, outside = ours - 1000 * truth["rv_kms"], truth["in_transit"] == 0
-    about_orbit = ours - 1000 * truth["orbit_rel_kms"]
-    print("HD 189733 against the HARPS Sun, m/s")
-    print(f"  less the pipeline: mean {differences.mean():+.1f}, rms {differences.std():.2f}")
-    print(f"  about the orbit out of transit: {about_orbit[outside].std():.2f}")
-    print(f"  transit anomaly, peak to peak: {np.ptp(about_orbit[~outside]):.0f}")
-    print(f"  median reported error: {1000 * np.median([r.rv_err_kms for r in results]):.1f}")
+def paper():
     command = ["simulate", "paper", "-t", trials.SYNTHETIC, "--format", "table"]
     subprocess.run([sys.executable, "-m", "mlccf_cli", *command], check=True)
 
@@ -74,7 +65,8 @@ def real_files():
     print("known velocities: ours less the known one, km/s")
     for case in trials.KNOWN_VELOCITIES:
         difference = trials.known_velocity(case).rv_kms - case.rv_kms
-        print(f"  {case.name:32}{case.template:22}{difference:+.3f}")
+        alone = series_trials.with_no_template(case)[0] - case.rv_kms
+        print(f"  {case.name:32}{case.template:22}{difference:+.3f}  with no -t {alone:+.3f}")
     print("header's correction less ours, m/s; header's BJD less ours, s")
     for name, patterns, card in (
         ("HARPS", ["series/hd*/*.fits", "formats/harps-e2ds/*e2ds*"], "ESO DRS BJD"),
@@ -91,17 +83,69 @@ def real_files():
         )
 
 
+def own_templates(pool):
+    print(
+        "K = 5 m/s against -t self: fitted over true K; the ideal estimator's; std of error / sigma"
+    )
+    for count, series in ((5, 60), (50, 6)):
+        runs = list(pool.map(series_trials.recovered_amplitude, [count] * series, range(series)))
+        ours, best, pulls = zip(*runs, strict=True)
+        spread = np.std(np.subtract(ours, best)) / np.sqrt(series)
+        print(
+            f"  {count:2} exposures, {series} series  {np.mean(ours):.3f}  {np.mean(best):.3f}  "
+            f"(difference good to {spread:.3f})  {trials.rms(np.concatenate(pulls)):.2f}"
+        )
+    print("--vsini auto: largest relative error; std of velocity error / sigma in 200 draws")
+    speeds = (5, 12, 30, 60, 100)
+    fits_ = pool.map(series_trials.fitted_rotation, speeds, [200] * len(speeds))
+    for vsini, (miss, pull) in zip(speeds, fits_, strict=True):
+        print(f"  {vsini:3} km/s  {miss:.1%}  {pull:.2f}")
+    for skew in (2.0, -1.0):
+        result, span = series_trials.skewed_profile(skew)
+        print(f"bisector span, km/s: {result.bis_kms:+.3f} for a true {span:+.3f}")
+
+
+def real_templates(pool):
+    sky = series_trials.real_sky()
+    years = list(pool.map(series_trials.constant_star_over_a_year, range(60), [sky] * 60))
+    over_ideal, pull, slope, error = series_trials.summary_of_years(years)
+    print(
+        f"constant M dwarf, 60 years of 10, -t self: {over_ideal:.3f} of the limit; std of "
+        f"error / sigma {pull:.2f}; trend {25e3 * slope:+.2f} +- {25e3 * error:.2f} m/s per 25 km/s"
+    )
+    print("HD 189733, m/s: mean and rms less the pipeline; about the orbit; median error")
+    truth = trials.transit_truth()
+    for label, options in (
+        ("-t self", ["-t", "self"]),
+        ("the Sun", ["-t", trials.SUN]),
+        ("no -t", []),
+    ):
+        rows, rv = series_trials.command_velocities(trials.TRANSIT, *options)
+        less, about = (1000 * (rv - truth[key]) for key in ("rv_kms", "orbit_rel_kms"))
+        error = 1000 * np.median([float(row["rv_err_kms"]) for row in rows])
+        outside = truth["in_transit"] == 0
+        print(
+            f"  {label:8} {less.mean():+.1f}  {less.std():.2f}  {about[outside].std():.2f}  "
+            f"{error:.1f}  (anomaly {np.ptp(about[~outside]):.0f} peak to peak)"
+        )
+    rv_kms, fwhm, contrast = series_trials.mask_on_phase_3()
+    print(
+        f"G2 mask on the Phase 3 file: {rv_kms:.4f} km/s, FWHM {fwhm:.3f}, contrast {contrast:.3f}"
+    )
+
+
 def main():
     sys.stdout.reconfigure(line_buffering=True)
     with ProcessPoolExecutor() as pool:
-        for part in (precision, false_peaks, combination):
+        for part in (precision, false_peaks, combination, own_templates):
             part(pool)
-    corrections()
-    if trials.DATA.is_dir():
-        real_files()
-        real_stars()
-    else:
-        print("Skipped the real stars: there is no ../shared/data beside this checkout.")
+        corrections()
+        if trials.DATA.is_dir():
+            real_templates(pool)
+            real_files()
+            paper()
+        else:
+            print("Skipped the real stars: there is no ../shared/data beside this checkout.")
 
 
 if __name__ == "__main__":

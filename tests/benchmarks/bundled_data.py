@@ -1,4 +1,4 @@
-"""Measure the telluric list and the built-in templates from public spectra: ``make bundled-data``."""
+"""Measure the telluric list and the built-in templates: ``make bundled-data``."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -18,8 +18,8 @@ PACKAGE = Path(mlccf_cli.__file__).parent
 BARNARD_KMS = -110.28
 MADE = "Written by `make bundled-data`. Wavelengths are in vacuum, in Angstrom."
 CREDITS = {
-    "tellurics": "Measured from the transmission and the near-infrared mask distributed with SERVAL\n"
-    "(github.com/mzechmeister/serval, MIT licence).",
+    "tellurics": "Measured from the transmission and the near-infrared mask distributed with "
+    "SERVAL\n(github.com/mzechmeister/serval, MIT licence).",
     "sun": "Measured from a HARPS spectrum of Ganymede (ESO), as distributed with FASMA\n"
     "(github.com/MariaTsantaki/FASMA-synthesis, MIT licence).",
     "m-dwarf": "Measured from spectra of Barnard's star: HARPS (ESO), as distributed with the KPF\n"

@@ -148,6 +148,7 @@ def test_our_own_files_in_a_directory_are_passed_over(night):
 
 def test_options_reach_the_measurement(night):
     arguments = ["--orders", "2-3,5", "--method", "SA", "--bary", "none", "--template-rv", "-7"]
+    arguments += ["--tellurics", "none"]
     row = ccf("night/a.fits", *arguments, "--exclude", "5400:5450", "--per-order", "o.csv").rows[0]
     assert (row["method"], row["frame"], row["n_orders"]) == ("sa", "as-given", "3")
     assert float(row["rv_kms"]) == pytest.approx(SKY_SHIFT - 7, abs=0.03)

@@ -7,29 +7,26 @@ import pytest
 
 from mlccf_cli import Template, combine, measure, read
 from tests.support.files import run
-from tests.support.trials import SUN, SYNTHETIC, TRANSIT, transit_series
+from tests.support.series_trials import command_velocities
+from tests.support.trials import SUN, SYNTHETIC, TRANSIT, transit_truth
 
 
-@pytest.fixture(scope="module")
-def transit(data):
-    return transit_series()
-
-
-def test_hd189733_follows_the_pipeline(transit):
-    results, truth = transit
-    differences = np.array([result.rv_kms for result in results]) - truth["rv_kms"]
-    assert differences.std() < 0.0045 and abs(differences.mean()) < 0.2
-    assert {(result.status, result.frame) for result in results} == {("ok", "barycentric")}
-    # The pipeline's BJD is in UTC, 65 s behind TDB, and ignores the flux-weighted middle.
-    seconds = 86_400 * (np.array([result.bjd_tdb for result in results]) - truth["bjd"])
-    assert np.all(np.abs(seconds - 65) < 30)
-
-
-def test_the_transit_anomaly_shows(transit):
-    results, truth = transit
-    about_orbit = np.array([result.rv_kms for result in results]) - truth["orbit_rel_kms"]
+@pytest.mark.parametrize(
+    ("options", "rms_kms", "offset_kms"),
+    [(["-t", SUN], 0.0025, 0.2), ([], 0.004, 0.5), (["-t", "self"], 0.0015, 0.5)],
+    ids=["the Sun", "no template", "self"],
+)
+def test_hd189733_follows_the_pipeline_and_shows_the_transit(data, options, rms_kms, offset_kms):
+    (rows, rv), truth = command_velocities(TRANSIT, *options), transit_truth()
+    differences, about_orbit = rv - truth["rv_kms"], rv - truth["orbit_rel_kms"]
+    assert differences.std() < rms_kms and abs(differences.mean()) < offset_kms
+    assert {(row["status"], row["frame"]) for row in rows} == {("ok", "barycentric")}
     inside = truth["in_transit"] == 1
-    assert np.ptp(about_orbit[inside]) > 0.05 > 20 * about_orbit[~inside].std()
+    assert np.ptp(about_orbit[inside]) > 0.05
+    assert about_orbit[~inside].std() < (0.00139 if "self" in options else rms_kms)
+    # The pipeline's BJD is in UTC, 65 s behind TDB, and ignores the flux-weighted middle.
+    seconds = 86_400 * (np.array([float(row["bjd_tdb"]) for row in rows]) - truth["bjd"])
+    assert np.all(np.abs(seconds - 65) < 30)
 
 
 def test_a_real_exposure_saved_and_combined(data):

@@ -99,13 +99,10 @@ def faint_series(seed, snr=1.9, rv=42.0):
     return sum(result.rv_kms is not None for result in results), combine(results)
 
 
-def transit_series():
-    """Our results for HD 189733 against the Sun, and the columns of its truth table."""
+def transit_truth():
     with (TRANSIT / "truth.csv").open() as table:
         rows = list(csv.DictReader(table))
-    template = Template(read(SUN))
-    results = [measure(read(TRANSIT / row["file"]), template) for row in rows]
-    return results, {key: np.array([float(r[key]) for r in rows]) for key in list(rows[0])[1:]}
+    return {key: np.array([float(row[key]) for row in rows]) for key in list(rows[0])[1:]}
 
 
 def only(pattern):
