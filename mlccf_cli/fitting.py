@@ -41,7 +41,7 @@ class Pixels:
         step = grid.step * every
         first, last = math.floor(window[0] / step), math.ceil(window[1] / step)
         lags = range(first * every, last * every + 1, every)
-        values = [correlate(b.block.log_wave, b.flux, b.weight, grid, lags) for b in self.blocks]
+        values = [_correlated(data, grid, lags) for data in self.blocks]
         expected = [_expected_peak(data, grid) for data in self.blocks]
         return Functions(first * step, step, np.concatenate(values), np.concatenate(expected))
 
@@ -81,9 +81,10 @@ class Pixels:
         )
 
     def with_noise_correlation(self, residuals: list[Floats], lag: float) -> "Pixels":
-        weights = [data.weight for data in self.blocks]
-        power = np.sum(list(map(noise.cell_power, residuals, weights)), axis=0)
-        if not noise.is_resampled(power, sum(data.n_pixels.sum() for data in self.blocks)):
+        every = 1 + int(self.counts.sum()) // 100_000  # Some of many rows tell as much as all.
+        pairs = zip(residuals, self.blocks, strict=True)
+        power = np.sum([noise.cell_power(r[::every], b.weight[::every]) for r, b in pairs], axis=0)
+        if not noise.is_resampled(power, sum(b.n_pixels[::every].sum() for b in self.blocks)):
             return self
         slopes = [
             noise.cell_power(self.template.shifted(data.block.log_wave, lag).slope, data.weight)
@@ -107,7 +108,7 @@ def refine(pixels: Pixels, lag: float, rows: Bools, width: float) -> tuple[Pixel
         fits, parts = [], []
         for data, shape, kept in zip(blocks, shapes, keep, strict=True):
             shape = shape if lag == shape_lag else shape.moved(float(lag - shape_lag))
-            fits.append(refit(data, shape, kept))
+            fits.append(refit(data, shape, kept, final=weighed or done == MAX_PASSES - 1))
             parts.append(_local(fits[-1].data, shape))
         blocks, local = [fit.data for fit in fits], Local.join(parts)
         absorbed = np.concatenate([fit.absorbed for fit in fits])
@@ -153,6 +154,21 @@ def _local(data: Normalised, g: Shifted, rows: Ints | slice = slice(None)) -> Lo
     local = local_correlation(flux, weight, g.lines, g.slope, g.curvature, n_pixels)
     # Zero sharpness marks a row that takes no part: here, a sliver of overlap.
     return replace(local, sharpness=local.sharpness * (n_pixels >= MIN_PIXELS / 2))
+
+
+def _correlated(data: Normalised, grid: Grid, lags: range) -> Floats:
+    """For the search, pixels that are finer than its grid are first joined in pairs."""
+    x, f, w = data.block.log_wave, data.flux, data.weight
+    if grid.degree != 1 or 1.2 * np.max(x[:, -1] - x[:, 0]) > grid.step * x.shape[1]:
+        return correlate(x, f, w, grid, lags)
+    signal = w * f
+    weight, joined = w[:, ::2] + w[:, 1::2], signal[:, ::2] + signal[:, 1::2]
+    inverse = 1 / np.maximum(weight, 1e-30)
+    # The pair stands at its centre of weight, which matters beside a bad pixel.
+    place = x[:, ::2] + (x[:, 1::2] - x[:, ::2]) * (w[:, 1::2] * inverse)
+    flux = joined * inverse
+    kept = np.sqrt(ratio(row_dot(joined, flux), row_dot(signal, f)))
+    return correlate(place, flux, weight, grid, lags) * kept[:, None]
 
 
 def _expected_peak(data: Normalised, grid: Grid) -> Floats:

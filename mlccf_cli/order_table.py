@@ -1,9 +1,9 @@
 """A solution's rows, gathered into the orders that the user knows."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from mlccf_cli.arrays import Floats, Ints
 from mlccf_cli.core.peak import average_velocities
@@ -30,39 +30,46 @@ def order_table(
         found = [
             OrderVelocity(file=source.file, order=n, status=s) for n, s in source.left_out.items()
         ]
-        for number in np.unique(rows.order).tolist():
-            own = np.flatnonzero(rows.order == number)
-            order = OrderVelocity(
-                file=source.file,
-                order=number,
-                wave_min_angstrom=float(rows.wave_min_angstrom[own].min()),
-                wave_max_angstrom=float(rows.wave_max_angstrom[own].max()),
-                n_pixels=int(n_pixels[start + own].sum()),
-                status="unused",
+        members = defaultdict(list)
+        for i, number in enumerate(rows.order.tolist()):
+            members[number].append(i)
+        lows, highs = rows.wave_min_angstrom.tolist(), rows.wave_max_angstrom.tolist()
+        for number, own in members.items():
+            count = sum(int(n_pixels[start + i]) for i in own)
+            status, velocity = _outcome([start + i for i in own], count, solution)
+            found.append(
+                OrderVelocity(
+                    file=source.file,
+                    order=number,
+                    wave_min_angstrom=min(lows[i] for i in own),
+                    wave_max_angstrom=max(highs[i] for i in own),
+                    n_pixels=count,
+                    status=status,
+                    **velocity,
+                )
             )
-            found.append(_with_velocity(order, start + own, solution) if solution else order)
         result += sorted(found, key=lambda order: order.order)
         start += len(rows.order)
     return tuple(result)
 
 
-def _with_velocity(order: OrderVelocity, rows: Ints, solution: Solution) -> OrderVelocity:
-    """An order's own velocity: the weighted mean over its rows, without any that were rejected."""
-    if solution.used[rows].any():
-        status, rows = "used", rows[solution.used[rows]]
-    elif solution.rejected[rows].any():
+def _outcome(
+    rows: list[int], count: int, solution: Solution | None
+) -> tuple[str, dict[str, float]]:
+    """An order's status, and the weighted mean of its rows' velocities, less any rejected."""
+    if solution is None:
+        return "unused", {}
+    if used := [row for row in rows if solution.used[row]]:
+        status, rows = "used", used
+    elif any(solution.rejected[row] for row in rows):
         status = "rejected"
     else:
-        status = "unused" if order.n_pixels else "no_overlap"
+        status = "unused" if count else "no_overlap"
     own = solution.own
-    rows = rows[np.isfinite(own.lags[rows])]
-    if not len(rows):
-        return replace(order, status=status)
-    lag, error = average_velocities(own.lags[rows], own.errors[rows])
-    return replace(
-        order,
-        rv_kms=to_kms(lag),
-        rv_err_kms=error_to_kms(lag, error),
-        peak=min(float(own.heights[rows].mean()), 1.0),
-        status=status,
-    )
+    if not (rows := [row for row in rows if math.isfinite(own.lags[row])]):
+        return status, {}
+    lag, error = float(own.lags[rows[0]]), float(own.errors[rows[0]])
+    if len(rows) > 1:
+        lag, error = average_velocities(own.lags[rows], own.errors[rows])
+    peak = min(sum(float(own.heights[row]) for row in rows) / len(rows), 1.0)
+    return status, {"rv_kms": to_kms(lag), "rv_err_kms": error_to_kms(lag, error), "peak": peak}

@@ -1,7 +1,7 @@
 """The frozen record of one exposure, as every reader delivers it."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -95,7 +95,9 @@ class Spectrum:
     def n_orders(self) -> int:
         return len(_as_orders(self.wave, "wave"))
 
-    def orders(self) -> Iterator[tuple[int, Floats, Floats, Floats | None, Floats | None]]:
+    def orders(
+        self, only: Container[int] | None = None
+    ) -> Iterator[tuple[int, Floats, Floats, Floats | None, Floats | None]]:
         """Number (from 1), wave, flux, error and blaze of each order, in double precision."""
         waves, fluxes = _as_orders(self.wave, "wave"), _as_orders(self.flux, "flux")
         errors, blazes = (
@@ -103,6 +105,8 @@ class Spectrum:
             for values in (self.error, self.blaze)
         )
         for i, (wave, flux) in enumerate(zip(waves, fluxes, strict=True)):
+            if only is not None and i + 1 not in only:
+                continue
             yield (
                 i + 1,
                 _double(wave),
@@ -110,6 +114,11 @@ class Spectrum:
                 None if errors is None else _double(errors[i]),
                 None if blazes is None else _double(blazes[i]),
             )
+
+    def spans(self) -> list[tuple[float, float]]:
+        """Each order's lowest and highest wavelength, roughly."""
+        samples = (w[:: max(1, len(w) // 200)] for w in _as_orders(self.wave, "wave"))
+        return [(np.fmin.reduce(w, initial=1e9), np.fmax.reduce(w, initial=0)) for w in samples]
 
     def checksum(self) -> str:
         """SHA-256 of the wavelengths and fluxes, whatever file they came from."""

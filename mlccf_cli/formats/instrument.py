@@ -42,13 +42,19 @@ class Description:
     """The content of one TOML file, with its ancestors merged in."""
 
     table: Table
+    _resolved: dict[int, Instrument] = field(default_factory=dict, compare=False, repr=False)
 
     def recognises(self, document: Document) -> bool:
         return "match" in self.table and matches(self.table["match"], document)
 
     def resolve(self, document: Document) -> Instrument:
         variants = self.table.get("variant", [])
-        variant: Table = next((v for v in variants if matches(v.get("match", {}), document)), {})
+        fits = (i for i, one in enumerate(variants) if matches(one.get("match", {}), document))
+        if (index := next(fits, -1)) not in self._resolved:
+            self._resolved[index] = self._with(variants[index] if index >= 0 else {})
+        return self._resolved[index]
+
+    def _with(self, variant: Table) -> Instrument:
         table = _merged(self.table, variant)
         table["name"] = " ".join(filter(None, (self.table["name"], variant.get("name"))))
         table = _with_prefix(table, table.get("prefix", ""))

@@ -57,15 +57,15 @@ def sight(spectrum: Spectrum, sets: Iterable[str], lag: float = 0.0) -> Sighting
     A quantile, unlike the mean of a correlation, ignores a few chance matches with other lines.
     ``lag`` is added to the spectrum's ln(lambda) first.
     """
-    orders = [(wave, flux) for _, wave, flux, _, _ in spectrum.orders() if len(wave) > 48]
     with np.errstate(all="ignore"):
-        spans = [(np.fmin.reduce(wave), np.fmax.reduce(wave)) for wave, _ in orders]
+        spans = spectrum.spans()
         for name in sets:
             lines = _lines()[name]
+            first, last = float(lines[0]), float(lines[-1])
+            near = {i + 1 for i, (low, high) in enumerate(spans) if low < last and high > first}
             parts = [
                 part
-                for (wave, flux), (low, high) in zip(orders, spans, strict=True)
-                if low < lines[-1] and high > lines[0]
+                for _, wave, flux, _, _ in spectrum.orders(near)
                 if (part := _depths(wave * np.exp(lag), flux, lines)) is not None
             ]
             if not parts:
@@ -91,7 +91,7 @@ def _depths(wave: Floats, flux: Floats, lines: Floats) -> _Part | None:
         return None
     sequence = np.argsort(wave[good], kind="stable")
     wave, flux = wave[good][sequence], flux[good][sequence]
-    pixel = C_KMS * float(np.median(np.diff(wave) / wave[1:]))
+    pixel = C_KMS * float(np.sort(np.diff(wave) / wave[1:])[len(wave) // 2])
     if not 0.01 < pixel < 20:
         return None
     ends = lines[:, None] * (1 + _OFFSETS_KMS[[0, -1]] / C_KMS)
@@ -99,7 +99,7 @@ def _depths(wave: Floats, flux: Floats, lines: Floats) -> _Part | None:
     covered = (ends[:, 0] >= wave[0]) & (ends[:, 1] <= wave[-1])
     covered &= held * pixel > 0.5 * np.ptp(_OFFSETS_KMS)
 
-    typical = np.median(np.abs(flux))
+    typical = np.sort(np.abs(flux))[len(flux) // 2]
     flux = np.clip(flux / typical, -1e4, 1e4)
     flux = uniform_filter1d(flux, round(3 / pixel) | 1)
     top = maximum_filter1d(flux, max(round(_ENVELOPE_KMS / pixel), 9))

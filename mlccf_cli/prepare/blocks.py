@@ -20,8 +20,8 @@ MIN_SEGMENTS = 6
 MAX_ROW = 12_288
 LONG_ORDER_ROW = 6_144
 """A merged spectrum is worked in rows about this long, each with its own noise and line depth."""
-BLOCK_PIXELS = 80_000
-"""About as much as stays in the processor's cache."""
+BLOCK_PIXELS = 160_000
+"""Enough to hide the cost of a numpy call, and little enough to keep memory small."""
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,8 @@ class Fit:
     residual: Floats
     """Both in units of the continuum."""
     absorbed: Floats
-    """For each row, the share of the velocity information that the continuum could mimic."""
+    """For each row, the share of the velocity information that the continuum could mimic. Only
+    a final fit works it out."""
     change: Floats
     """For each row, the relative change of the depth in this step."""
 
@@ -99,7 +100,7 @@ def normalise(block: Block) -> Normalised:
     )
 
 
-def refit(data: Normalised, template: Shifted, keep: Bools) -> Fit:
+def refit(data: Normalised, template: Shifted, keep: Bools, *, final: bool = False) -> Fit:
     """Fit continuum and line depth against the shifted template: one Gauss-Newton step.
 
     A continuum drawn through the flux alone sags under the lines, by an amount that changes with
@@ -128,9 +129,11 @@ def refit(data: Normalised, template: Shifted, keep: Bools) -> Fit:
     pull = row_dot(by_continuum * pattern, misfit) - row_dot(moments, by_misfit)
     change = np.maximum(ratio(pull, free * (free > 1e-4 * whole)), -depth)
 
-    moments = spline.moments(carrier * template.slope)
-    information = row_dot(weight * template.slope, template.slope)
-    absorbed = ratio(row_dot(moments, spline.solve(moments)), information)
+    absorbed: Floats = np.zeros(len(g))
+    if final:
+        moments = spline.moments(carrier * template.slope)
+        information = row_dot(weight * template.slope, template.slope)
+        absorbed = ratio(row_dot(moments, spline.solve(moments)), information)
 
     coefficients = data.coefficients + by_misfit - change[:, None] * by_depth
     continuum = spline.curve(coefficients)

@@ -62,11 +62,12 @@ def cut(
     if count < MIN_PIXELS:
         return
     size = np.abs(flux)
-    sample = np.sort(size[good][:: max(1, count // 256)])
+    sample = np.sort((size if count == len(size) else size[good])[:: max(1, count // 128)])
     if sample[0] == sample[-1] and np.ptp(size[good]) == 0:
         return
-    if (typical := sample[len(sample) // 2]) > 0:
-        good &= size / GARBAGE < typical
+    typical = float(sample[len(sample) // 2])
+    if typical > 0 and not size.max() < GARBAGE * typical:
+        good &= size < GARBAGE * typical
 
     log_wave = np.log(wave)
     log_wave += lag

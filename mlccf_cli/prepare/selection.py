@@ -58,10 +58,8 @@ def select(
     pieces: list[Piece] = []
     apart: list[Piece] = []
     left_out = {}
-    for number, wave, flux, error, blaze in spectrum.orders():
-        if orders is not None and number not in orders:
-            continue
-        unwanted = np.zeros(len(wave), bool)
+    for number, wave, flux, error, blaze in spectrum.orders(orders):
+        unwanted = np.zeros(len(wave) if exclude else 0, bool)
         for low, high in exclude:
             unwanted |= (wave >= low) & (wave <= high)
         if unwanted.any():

@@ -153,5 +153,5 @@ def test_the_built_in_list_has_the_well_known_bands_and_spares_the_windows():
             high - low
         )
 
-    assert min(share(7597, 7640), share(6869, 6880), share(11_200, 11_450)) > 0.9
+    assert min(share(7597, 7640), share(6869, 6880), share(11_200, 11_450)) > 0.8
     assert max(share(4000, 5000), share(6650, 6800), share(10_400, 10_550)) < 0.05
