@@ -61,8 +61,8 @@ def sight(spectrum: Spectrum, sets: Iterable[str], lag: float = 0.0) -> Sighting
         spans = spectrum.spans()
         for name in sets:
             lines = _lines()[name]
-            first, last = float(lines[0]), float(lines[-1])
-            near = {i + 1 for i, (low, high) in enumerate(spans) if low < last and high > first}
+            blue, red = float(lines[0]), float(lines[-1])
+            near = {i + 1 for i, (low, high) in enumerate(spans) if low < red and high > blue}
             parts = [
                 part
                 for _, wave, flux, _, _ in spectrum.orders(near)

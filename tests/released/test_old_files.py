@@ -35,3 +35,10 @@ def test_result_tables(extension):
     rows = json.loads(path.read_text()) if extension == "json" else Table.read(path)
     assert_as_written(rows[0])
     assert rows[1]["flags"] == "unreadable"
+
+
+def test_a_co_added_template():
+    (row,) = run("ccf", V1 / "exposure_001.fits", "-t", V1 / "coadded.fits").rows
+    written = Table.read(V1 / "coadded.fits", hdu="EXPOSURES")
+    (own,) = written[written["FILE"] == "n/exposure_001.fits"]
+    assert (float(row["rv_kms"]), row["flags"]) == (pytest.approx(own["RV"], abs=0.03), "relative")
