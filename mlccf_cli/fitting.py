@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from mlccf_cli.arrays import Bools, Floats, Ints, ratio, row_dot
+from mlccf_cli.arrays import Bools, Floats, Ints, column, ratio, row_dot
 from mlccf_cli.core.correlation import correlate
 from mlccf_cli.core.functions import Functions, Local, local_correlation
 from mlccf_cli.core.grid import Grid, LogTemplate, Shifted
@@ -168,7 +168,7 @@ def _correlated(data: Normalised, grid: Grid, lags: range) -> Floats:
     place = x[:, ::2] + (x[:, 1::2] - x[:, ::2]) * (w[:, 1::2] * inverse)
     flux = joined * inverse
     kept = np.sqrt(ratio(row_dot(joined, flux), row_dot(signal, f)))
-    return correlate(place, flux, weight, grid, lags) * kept[:, None]
+    return correlate(place, flux, weight, grid, lags) * column(kept, f)
 
 
 def _expected_peak(data: Normalised, grid: Grid) -> Floats:

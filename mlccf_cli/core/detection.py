@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from mlccf_cli.arrays import Bools, Floats, ratio
+from mlccf_cli.arrays import Bools, Floats, ratio, row_dot
 from mlccf_cli.core.functions import Functions
 from mlccf_cli.doppler import to_lag
 
@@ -71,7 +71,7 @@ def detection_function(functions: Functions) -> tuple[Floats, Floats, Floats]:
     """
     present = np.isfinite(functions.values)
     values = np.where(present, functions.values, 0)
-    variance = ratio(np.sum(values * values, axis=1), present.sum(axis=1))
+    variance = ratio(row_dot(values, values), present.sum(axis=1))
     weights = ratio(functions.expected, variance)
     shares = present.astype(values.dtype)
     scatter = np.sqrt((weights**2 * variance) @ shares)

@@ -23,8 +23,10 @@ class Grid:
         position = log_wave - (self.start + lag)
         position *= 1 / self.step
         below = np.floor(position)
-        position -= below
-        return below.astype(np.intp), position.astype(self.coefficients.dtype, copy=False)
+        fraction = np.empty(position.shape, self.coefficients.dtype)
+        return below.astype(np.intp), np.subtract(
+            position, below, out=fraction, casting="same_kind"
+        )
 
     def taps(self, fraction: Floats) -> list[Floats]:
         """Weights of consecutive coefficients; the first is ``degree // 2`` below the point."""
@@ -73,11 +75,9 @@ class LogTemplate:
 
     def shifted(self, log_wave: Floats, lag: Floats | float) -> Shifted:
         """g(x - s) with its first two derivatives by s."""
-        index, u = self.lines.locate(log_wave, lag)
-        index -= 1
+        index, u = self.lines.locate(log_wave, lag + self.lines.step)
         # Both ends of the tables are empty for many points, so clipping lands on zeros.
-        np.clip(index, 0, len(self.covered) - 4, out=index)
-        c0, c1, c2, c3 = (self.lines.coefficients[k:].take(index, mode="wrap") for k in range(4))
+        c0, c1, c2, c3 = (self.lines.coefficients[k:].take(index, mode="clip") for k in range(4))
         # Between two grid points the cubic is c1 + p2 / 6 + p1 u + p2 u^2 / 2 + p3 u^3 / 6.
         rise, next_rise = c1 - c0, c2 - c1
         p2 = next_rise - rise
@@ -86,8 +86,8 @@ class LogTemplate:
         lines = c1 + p2 * (1 / 6) + u * (p1 + u * (0.5 * p2 + p3u * (1 / 6)))
         slope = (p1 + u * (p2 + 0.5 * p3u)) * (-1 / self.lines.step)
         curvature = (p2 + p3u) * self.lines.step**-2
-        below, above = (self.baseline[k:].take(index, mode="wrap") for k in (1, 2))
-        covered = self.covered[1:].take(index, mode="wrap")
+        below, above = (self.baseline[k:].take(index, mode="clip") for k in (1, 2))
+        covered = self.covered[1:].take(index, mode="clip")
         return Shifted(lines, slope, curvature, below + u * (above - below), covered)
 
     def coarse(self, every: int) -> Grid:

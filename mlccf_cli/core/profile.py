@@ -12,7 +12,7 @@ from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.doppler import C_KMS
 
 MAX_LINES = 400
-N_POINTS = 61
+N_POINTS = 45
 TOP, BOTTOM = (0.1, 0.4), (0.55, 0.9)
 """The two parts of the bisector, as shares of the line's depth (Queloz et al. 2001)."""
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))

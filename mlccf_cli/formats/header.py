@@ -1,7 +1,7 @@
 """Header cards, parsed only when asked for, so that a malformed one harms nothing else.
 
-Astropy needs about ten times as long for the 2700 cards of a HARPS file, which would be a third of
-the whole measurement.
+Astropy takes over 20 ms for the 2700 cards of a HARPS file and the 288 that are needed, which would
+be a third of the whole measurement.
 """
 
 import math

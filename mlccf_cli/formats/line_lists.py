@@ -27,7 +27,7 @@ def read_mask(path: str | os.PathLike[str]) -> Mask:
     with naming(path):
         columns, medium = _columns(path)
         wave, weight = columns[0], columns[1] if len(columns) > 1 else np.ones(len(columns[0]))
-        if len(columns) > 1 and _are_ranges(columns):
+        if len(columns) > 1 and np.allclose(columns[1], columns[0], rtol=0.01, atol=0):
             wave = (columns[0] + columns[1]) / 2
             weight = columns[2] if len(columns) > 2 else np.ones(len(wave))
         wanted = weight > 0
@@ -85,9 +85,13 @@ def _columns(path: str | os.PathLike[str]) -> tuple[Floats, str | None]:
     else:
         columns, titles = _text_columns(document.lines)
         words += titles
-    columns = columns[:, np.isfinite(columns).all(axis=0) & (columns[0] > 0)]
-    if not columns.size:
+    columns = columns[:, np.isfinite(columns).all(axis=0)]
+    if not columns.size or not columns.max() > 0:
         raise MlccfError("it has no line of numbers. Give a wavelength first on each line.")
+    # Weights may come before the wavelengths, which are far larger.
+    sizes = np.median(np.abs(columns), axis=1)
+    columns = columns[np.argsort(sizes < sizes.max() / 100, kind="stable")]
+    columns = columns[:, columns[0] > 0]
     return columns, next(filter(None, map(medium_in, words)), None)
 
 

@@ -92,7 +92,7 @@ def normalise(block: Block) -> Normalised:
     lit[row_dot(flux, flux) < MIN_VARIATION**2] = False
 
     counts = noise.counts_of(block, continuum)
-    rough = noise.roughness(block, clipped, counts, block.good & ~suspect)
+    rough = noise.roughness(block, clipped, counts, block.good & ~suspect, trends=False)
     inverse_variance = noise.inverse_variance(block, rough, counts, 0.0) * lit
     weight = inverse_variance * continuum * continuum
     return Normalised(

@@ -50,7 +50,10 @@ def counts_of(block: Block, continuum: Floats, model: Floats | None = None) -> F
     return counts if model is None else counts * np.maximum(model, MIN_DEPTH)
 
 
-def roughness(block: Block, residual: Floats, counts: Floats, good: Bools) -> Roughness:
+def roughness(
+    block: Block, residual: Floats, counts: Floats, good: Bools, *, trends: bool = True
+) -> Roughness:
+    """Without ``trends`` the result serves for the envelope, but not for the floor."""
     flat = (residual if block.blaze is None else residual * block.blaze).ravel()
     usable, square = np.zeros_like(counts), np.zeros_like(counts)
     usable[:, 1:-1] = good[:, :-2] & good[:, 1:-1] & good[:, 2:]
@@ -62,13 +65,17 @@ def roughness(block: Block, residual: Floats, counts: Floats, good: Bools) -> Ro
     count, total = cell_sums(usable), cell_sums(square)
     count *= total > 0
     mean = ratio(cell_sums(lit), count)
+    trend = leverage = 0 * count
+    if trends:
+        trend = count * (ratio(cell_sums(square * counts), total * mean, fill=1.0) - 1)
+        leverage = ratio(cell_sums(lit * counts), mean**2) - count
     return Roughness(
         count=count,
         variance=ratio(total / 6, count),
         counts=mean,
         unit=np.broadcast_to(block.unit[:, None], mean.shape),
-        trend=count * (ratio(cell_sums(square * counts), total * mean, fill=1.0) - 1),
-        leverage=ratio(cell_sums(lit * counts), mean**2) - count,
+        trend=trend,
+        leverage=leverage,
     )
 
 
@@ -92,7 +99,9 @@ def inverse_variance(block: Block, rough: Roughness, counts: Floats, floor: floa
     """Weights for ``block.flux``, up to a factor for each row."""
     floors = np.minimum(floor * 1e-3, block.unit) / block.unit * 1e3
     envelope = _envelope(rough, floors[:, None])
-    variance = (counts + column(floors, counts)) * np.repeat(envelope.astype(Single), CELL, axis=1)
+    variance = counts + column(floors, counts)
+    shaped = np.flatnonzero((envelope != 1).any(axis=1))
+    variance[shaped] *= np.repeat(envelope[shaped].astype(Single), CELL, axis=1)
     if block.blaze is not None:
         variance /= block.blaze * block.blaze
     if block.variance is not None:
@@ -128,6 +137,8 @@ def _envelope(rough: Roughness, floor: Floats) -> Floats:
     terms = np.linalg.solve(weighted @ design + 0.3 * np.eye(n_terms), moments)
     evidence = np.sum(terms * moments, axis=1)
     trust = np.maximum(1 - ratio((n_terms + 8.0) ** 2, evidence**2, fill=1.0), 0)
+    if not trust.any():
+        return np.ones(weight.shape)
     shape = np.clip((design @ terms)[..., 0] * (weight > 0), -5, 5)
     envelope: Floats = np.exp(trust * shape)
     return envelope

@@ -34,10 +34,11 @@ def spikes(pulls: Floats, good: Bools, suspect: Bools) -> Bools:
     cut into lines that merely differ from the template's, and differently in each exposure.
     """
     size = np.abs(pulls) * good
-    ordered = np.sort(size[:, ::3], axis=1)
-    middle = ordered.shape[1] - 1 - good[:, ::3].sum(axis=1) // 2
+    every = 1 + size.shape[1] // 700
+    ordered = np.sort(size[:, ::every], axis=1)
+    middle = ordered.shape[1] - 1 - good[:, ::every].sum(axis=1) // 2
     sigma = 1.4826 * ordered[np.arange(len(size)), middle]
-    far: Bools = size > SIGMAS * sigma[:, None]
+    far: Bools = size > (SIGMAS * sigma).astype(size.dtype)[:, None]
     rows, columns = np.divmod(np.flatnonzero(far), size.shape[1])
     around = size[rows[:, None], np.clip(columns[:, None] + _AROUND, 0, size.shape[1] - 1)]
     height = size[rows, columns]
