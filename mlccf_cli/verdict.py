@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from mlccf_cli.arrays import Bools, Floats, Ints
-from mlccf_cli.core.detection import Candidate, Detection
+from mlccf_cli.core.detection import POOR_MATCH, Candidate, Detection
 from mlccf_cli.core.peak import average_velocities
 from mlccf_cli.core.solution import Solution
 from mlccf_cli.doppler import error_to_kms, to_kms
@@ -19,6 +19,8 @@ _SEVERITY = ("ok", "warning", "failed")
 TOLERATED_SHARE = 0.1
 """Losing up to this share of the orders is reported, but is no cause for a warning."""
 WEAK_MARGIN = 1.25
+BRIGHT_MATCH = 0.8
+"""Where the right template would reach this correlation, noise does not explain a poor one."""
 DISCORD_CHI2 = 25.0
 DISCORD_WIDTHS = 0.1
 
@@ -141,6 +143,13 @@ def _peak_doubts(star: Candidate, rival: Candidate | None, solution: Solution) -
             f"{rival.significance / star.significance:.2f} times as high: a second star, moonlight "
             "or telluric lines. --rv-range chooses between them; a binary is better served by a "
             "two-template fit (todcor).",
+        )
+    poor = star.match < POOR_MATCH * star.expected_match and star.expected_match > BRIGHT_MATCH
+    if poor and rival is None and not solution.too_broad:
+        yield Note(
+            "poor_match",
+            f"The template's lines are not this star's (correlation {star.match:.2f}), so the zero "
+            "point may be off by more than the error. Use a closer template, or -t self.",
         )
     if solution.too_broad:
         yield Note(

@@ -164,6 +164,12 @@ def test_false_peaks_give_no_number(flux, rv_range, cause):
     assert cause in result.message or "anti-correlates" in result.message
 
 
+def test_a_template_of_mostly_other_lines_is_flagged():
+    star, others = STAR.spectrum(), Lines(seed=9, per_angstrom=6)
+    result = on_base(base_flux(), Template(replace(star, flux=star.flux * others(star.wave))))
+    assert (result.rv_kms, result.flags) == (pytest.approx(20, abs=1), ("poor_match",))
+
+
 def test_shallow_lines_on_a_high_continuum():
     assert on_base(100 + 10 * (base_flux() - 1)).rv_kms == TWENTY
 

@@ -35,7 +35,12 @@ class Objects:
     def key(self, spectrum: Spectrum) -> Key:
         name, target = name_key(spectrum.object), spectrum.pointing.target
         if target is None:
-            return name, 0
+            # With no name either, at least files of different make are kept apart.
+            sources = spectrum.provenance.sources
+            return (
+                name or f"{sources.get('instrument')} {sources.get('layout')} {spectrum.n_orders}",
+                0,
+            )
         here = erfa.s2c(*np.radians([target.ra_deg, target.dec_deg]))
         known = self.places.setdefault(name, [])
         for i, place in enumerate(known):

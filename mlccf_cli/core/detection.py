@@ -32,6 +32,8 @@ class Candidate:
     """Gaussian sigma, from the width at half height."""
     match: float
     """The orders' mean correlation."""
+    expected_match: float
+    """What the template's own star would give at this S/N."""
 
     @property
     def explains(self) -> bool:
@@ -96,6 +98,7 @@ def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
             needed=max(needed_significance(curve, away, searched), least),
             width=functions.step * _half_height_width(curve, column) / 2.355,
             match=float(curve[column] / perfect[column]),
+            expected_match=float(expected[column] / perfect[column]),
         )
 
     top, rival = summits[0], None
