@@ -33,3 +33,11 @@ def ratio(top: Floats | float, bottom: Floats | Ints, fill: float = 0.0) -> Floa
     if positive.all():
         return np.true_divide(top, bottom)
     return np.where(positive, top / np.where(positive, bottom, 1), fill)
+
+
+def within_reach(grid: Floats, centres: Floats, reach: Floats) -> tuple[Ints, Ints]:
+    """Index pairs of each centre with each point of a rising grid that lies within its reach."""
+    starts = grid.searchsorted(centres - reach)
+    lengths = grid.searchsorted(centres + reach) - starts
+    centre = np.repeat(np.arange(len(starts)), lengths)
+    return centre, np.arange(len(centre)) + (starts - np.cumsum(lengths) + lengths)[centre]

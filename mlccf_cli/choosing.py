@@ -16,6 +16,7 @@ from mlccf_cli.errors import MlccfError
 from mlccf_cli.measuring import Request, prepared
 from mlccf_cli.prepare.continuum import refit
 from mlccf_cli.prepare.noise import pixel_sigma
+from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.settings import LIMB_DARKENING, MAX_VSINI_KMS
 from mlccf_cli.spectrum import Spectrum
 from mlccf_cli.templates.broadening import broaden
@@ -23,7 +24,7 @@ from mlccf_cli.templates.gridded import Gridded
 from mlccf_cli.templates.template import Template
 
 Vsini = float | Literal["auto"] | None
-_TRIAL_VSINI_KMS = (0.0, 6.0, 15.0, 35.0, 80.0, 180.0, 350.0)
+_TRIAL_VSINI_KMS = (6.0, 15.0, 35.0, 80.0, 180.0, 350.0)
 _BRACKET = 2.6
 _MISMATCH = 1.5
 _NEGLIGIBLE = 0.01
@@ -58,7 +59,7 @@ def choose(
             _log_likelihood(spectrum, template, request),
             template.relabelled(vsini_kms=0.0) if vsini == "auto" else template,
         )
-        for vsini_kms in _TRIAL_VSINI_KMS[1:] if vsini == "auto" else ():
+        for vsini_kms in _TRIAL_VSINI_KMS if vsini == "auto" else ():
             try:
                 broad = template.broadened(vsini_kms=vsini_kms, limb_darkening=limb_darkening)
             except MlccfError:
@@ -128,7 +129,7 @@ def _fitted(
         best = minimize_scalar(
             _misfit,
             bounds=np.log1p(bounds),
-            args=(analysis, sharp, limb_darkening),
+            args=(analysis, _near(sharp, analysis.pieces, analysis.start.lag), limb_darkening),
             options={"xatol": 0.004},
         )
         vsini_kms = round(math.expm1(best.x), 2)
@@ -139,10 +140,10 @@ def _fitted(
     return rough
 
 
-def _misfit(log_vsini: float, analysis: Analysis, sharp: Template, limb_darkening: float) -> float:
+def _misfit(log_vsini: float, analysis: Analysis, sharp: Gridded, limb_darkening: float) -> float:
     """-2 log L, but for a constant."""
     assert analysis.start is not None
-    star = broaden(_near(sharp, analysis), math.expm1(log_vsini), None, limb_darkening)
+    star = broaden(sharp, math.expm1(log_vsini), None, limb_darkening)
     trial = replace(star, known=np.ones(len(star.known), bool)).prepared()
     if trial is None:
         return np.inf
@@ -156,12 +157,11 @@ def _misfit(log_vsini: float, analysis: Analysis, sharp: Template, limb_darkenin
     return float(np.concatenate(counts)[used] @ np.log(np.concatenate(squares)[used] + 1e-30))
 
 
-def _near(template: Template, analysis: Analysis) -> Gridded:
-    """The part of a template that the spectrum can see, with its holes filled."""
+def _near(template: Template, pieces: Sequence[Piece], lag: float) -> Gridded:
+    """The part of a template that the spectrum can see."""
     star, margin = template.star, to_lag(3 * MAX_VSINI_KMS)
-    lag = analysis.start.lag if analysis.start else 0.0
-    low = min(piece.log_wave[0] for piece in analysis.pieces) - lag - margin
-    high = max(piece.log_wave[-1] for piece in analysis.pieces) - lag + margin
+    low = min(piece.log_wave[0] for piece in pieces) - lag - margin
+    high = max(piece.log_wave[-1] for piece in pieces) - lag + margin
     first, last = (max(int((x - star.start) / star.step), 0) for x in (low, high))
     part = slice(first, last)
     return replace(

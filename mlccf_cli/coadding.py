@@ -5,12 +5,11 @@ their number.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mlccf_cli.arrays import Floats, ratio
 from mlccf_cli.choosing import choose
 from mlccf_cli.doppler import to_kms, to_lag
 from mlccf_cli.errors import MlccfError
@@ -61,10 +60,6 @@ class CoAdd:
     @property
     def star(self) -> Gridded:
         return self._star(self.sums)
-
-    @property
-    def error(self) -> Floats:
-        return np.sqrt(ratio(1.0, self.sums.weight, fill=np.nan))
 
     def template(self, layer: Layer | None = None) -> Template:
         return Template.of(self._star(layer or self.sums), self.guide.label)
@@ -168,7 +163,9 @@ def _tied(state: CoAdd, reference: Spectrum) -> CoAdd:
         provenance=Provenance(likely_medium=reference.provenance.likely_medium or "air"),
     )
     request = Request(rv_range=state.request.rv_range, tellurics=None, shape=False)
-    choice = choose(whole, list(_built_ins()), request, "auto")
+    choice = choose(
+        whole, [Template.built_in(name) for name in BUILT_IN_TEMPLATES], request, "auto"
+    )
     result = measured(whole, choice.template, request)
     digest = hashlib.sha256(state.sums.total.astype("<f4").tobytes()).hexdigest()
     if result.rv_kms is None or _DOUBTFUL & set(result.flags):
@@ -184,7 +181,3 @@ def _tied(state: CoAdd, reference: Spectrum) -> CoAdd:
         notes = (Note("medium_assumed", text),)
     guide = state.guide.relabelled(checksum=digest, notes=notes)
     return replace(state, guide=guide, zero=to_lag(result.rv_kms), zero_point=result.template)
-
-
-def _built_ins() -> Iterator[Template]:
-    return map(Template.built_in, BUILT_IN_TEMPLATES)

@@ -134,11 +134,10 @@ class Selves:
 
     def measure(self, spectrum: Spectrum) -> Measurement:
         key = self.objects.key(spectrum)
-        names = self.objects.best_first(key)
-        sums = self._sums.get(key) or self._build(names, spectrum.object)
+        sums = self._sums.get(key) or self._build(self.objects.best_first(key), spectrum.object)
         self._done[key] += 1
         self._sums[key] = sums
-        if self._done[key] == len(names):
+        if self._done[key] == len(self.objects.exposures.get(key, ())):
             del self._sums[key]
         if isinstance(sums, MlccfError):
             raise MlccfError(str(sums), sums.flag)

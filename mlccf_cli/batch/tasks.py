@@ -45,7 +45,7 @@ class MeasureTask:
 
     def __post_init__(self) -> None:
         # Freeing one large block tells glibc's allocator to keep, rather than return and fault in
-        # again, the memory that each exposure needs. That is a tenth of an exposure's time.
+        # again, the memory that each exposure needs.
         np.empty(31 * 2**20, np.uint8)
 
     def survey(self, item: Input) -> None:

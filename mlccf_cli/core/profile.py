@@ -15,7 +15,7 @@ MAX_LINES = 400
 N_POINTS = 45
 TOP, BOTTOM = (0.1, 0.4), (0.55, 0.9)
 """The two parts of the bisector, as shares of the line's depth (Queloz et al. 2001)."""
-_FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+FWHM_PER_SIGMA = float(2 * np.sqrt(2 * np.log(2)))
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def line_shape(strips: Iterable[Strip], places: Floats, weights: Floats, width: 
     if outcome not in (1, 2, 3, 4) or not sound:
         return Shape()
     span = _bisector_span(velocity, profile, level)
-    return Shape(float(_FWHM_PER_SIGMA * abs(sigma)), float(dip / level), span)
+    return Shape(float(FWHM_PER_SIGMA * abs(sigma)), float(dip / level), span)
 
 
 def _summed(strip: Strip, places: Floats, weights: Floats, offsets: Floats) -> Floats:

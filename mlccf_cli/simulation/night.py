@@ -13,7 +13,7 @@ from mlccf_cli.doppler import C_KMS
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.files import write_whole
 from mlccf_cli.formats import plain
-from mlccf_cli.frames.earth import MJD_EPOCH, Target, barycentric
+from mlccf_cli.frames.earth import MJD_EPOCH, MJD_ZERO, Target, barycentric
 from mlccf_cli.simulation.echelle import Echelle, detect, peak_counts
 from mlccf_cli.simulation.orbit import Orbit
 from mlccf_cli.simulation.star import Star, sampled
@@ -91,9 +91,7 @@ def write_night(
         plain.write(folder / name, *sampled(star, wave.min() / margin, wave.max() * margin), cards)
 
     times = _mid_times(plan)
-    orbit = Orbit(
-        plan.period_days, FIRST_TRANSIT_MJD + 2_400_000.5, plan.eccentricity, plan.omega_deg
-    )
+    orbit = Orbit(plan.period_days, FIRST_TRANSIT_MJD + MJD_ZERO, plan.eccentricity, plan.omega_deg)
     truth = []
     for name, mjd in zip(file_names(plan), times, strict=False):
         earth = barycentric(mjd, Target(*RA_DEC_DEG), LA_SILLA)

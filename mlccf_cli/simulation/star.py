@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mlccf_cli.arrays import Floats
+from mlccf_cli.arrays import Floats, within_reach
 from mlccf_cli.doppler import C_KMS
 from mlccf_cli.templates.template import Template
 
@@ -41,10 +41,7 @@ def made_up(
 
     def flux(wave_angstrom: Floats) -> Floats:
         log_wave = np.log(wave_angstrom)
-        starts = np.searchsorted(log_wave, centres - _REACH_SIGMAS * sigmas)
-        lengths = np.searchsorted(log_wave, centres + _REACH_SIGMAS * sigmas) - starts
-        line = np.repeat(np.arange(count), lengths)
-        pixel = np.arange(len(line)) + (starts - np.cumsum(lengths) + lengths)[line]
+        line, pixel = within_reach(log_wave, centres, _REACH_SIGMAS * sigmas)
         dips = depths[line] * np.exp(-0.5 * ((log_wave[pixel] - centres[line]) / sigmas[line]) ** 2)
         return np.exp(np.bincount(pixel, np.log1p(-dips), len(log_wave)))
 

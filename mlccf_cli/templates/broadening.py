@@ -7,10 +7,10 @@ from scipy import fft
 from scipy.special import j1
 
 from mlccf_cli.arrays import Floats
+from mlccf_cli.core.profile import FWHM_PER_SIGMA
 from mlccf_cli.doppler import C_KMS
 from mlccf_cli.templates.gridded import MAX_BRIDGE, Gridded, bridged
 
-FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 _POINTS_PER_SIGMA = 6
 _MOST_UNKNOWN = 0.3
 """A broadened point counts as known if no more than this share of its kernel was not."""

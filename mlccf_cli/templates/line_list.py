@@ -6,7 +6,7 @@ from importlib import resources
 
 import numpy as np
 
-from mlccf_cli.arrays import Floats, Ints
+from mlccf_cli.arrays import Floats, Ints, within_reach
 from mlccf_cli.doppler import C_KMS, to_lag
 from mlccf_cli.templates.gridded import Gridded
 
@@ -27,10 +27,7 @@ class LineList:
 
     def footprint(self, grid: Floats) -> tuple[Ints, Ints, Floats]:
         """Each line with each grid point that it reaches, and their distance in sigmas."""
-        starts = grid.searchsorted(self.log_wave - _REACH_SIGMAS * self.sigma)
-        lengths = grid.searchsorted(self.log_wave + _REACH_SIGMAS * self.sigma) - starts
-        line = np.repeat(np.arange(len(starts)), lengths)
-        point = np.arange(len(line)) + (starts - np.cumsum(lengths) + lengths)[line]
+        line, point = within_reach(grid, self.log_wave, _REACH_SIGMAS * self.sigma)
         return line, point, (grid[point] - self.log_wave[line]) / self.sigma[line]
 
     def flux(self, grid: Floats) -> Floats:
