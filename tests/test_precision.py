@@ -140,6 +140,14 @@ def test_three_metres_a_second_survive_single_precision():
     assert second - first == pytest.approx(0.003, abs=2e-5)
 
 
+@pytest.mark.parametrize("scale", [1.0, 1e-15])
+def test_error_bars_over_a_thousand_flat_spectra(scale):
+    fluxes = (scale * base_flux(seed=seed) for seed in range(1000))
+    results = [measure(spectrum(BASE_WAVE, flux), STAR.template) for flux in fluxes]
+    scatter = np.std([result.rv_kms for result in results])
+    assert 0.9 < scatter / np.mean([result.rv_err_kms for result in results]) < 1.1
+
+
 def test_range_and_flux_scale_change_nothing():
     flux = base_flux(snr=10)
     usual = measure(spectrum(BASE_WAVE, flux), STAR.template)
