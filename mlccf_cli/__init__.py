@@ -19,10 +19,12 @@ __all__ = [
     "measure",
     "read",
     "read_correlations",
+    "todcor",
     "write_correlations",
 ]
 
 if TYPE_CHECKING:
+    from mlccf_cli.binary.measuring import todcor
     from mlccf_cli.combining import combine
     from mlccf_cli.errors import MlccfError
     from mlccf_cli.formats import read
@@ -42,6 +44,7 @@ _HOMES = {
     "measure": "measuring",
     "read": "formats",
     "read_correlations": "formats.correlations",
+    "todcor": "binary.measuring",
     "write_correlations": "formats.correlations",
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlccf_cli.core.detection import Detection, detect
 from mlccf_cli.core.functions import Functions, Local
-from mlccf_cli.core.grid import Grid
+from mlccf_cli.core.grid import Grid, LogTemplate
 from mlccf_cli.core.orders import strays
 from mlccf_cli.core.profile import Shape, Strip, line_shape
 from mlccf_cli.core.solution import Solution, Start, solve
@@ -68,23 +68,22 @@ class Analysis:
             local = pixels.evaluate(np.full(len(self.pieces), lag))
         else:
             local = self.start.local
-        fine = pixels.template.lines
-        fine = replace(fine, coefficients=fine.coefficients.astype(float))
-        every = max(1, math.floor(pixels.template.scale / SAVED_POINTS_PER_WIDTH / fine.step))
+        fine, every = exact_grid(pixels.template)
         exact = pixels.functions(fine, (lags[0], lags[-1]), every)
         return replace(exact, expected=self.functions.expected), local
 
 
 def analyse(
-    pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float]
+    pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float], widest: float = 0.0
 ) -> Analysis:
-    ordered, pixels, functions = search(pieces, template, lag_range)
+    """``widest`` is the width of another star's lines, which the continuum must also spare."""
+    ordered, pixels, functions = search(pieces, template, lag_range, widest)
     detection = detect(functions, lag_range)
-    if detection.best and (wider := _reach(detection.best.width)) > 1.5 * _reach(
+    if detection.best and (wider := scatter_reach(detection.best.width)) > 1.5 * scatter_reach(
         template.log.scale
     ):
         # The star's lines are wider than the template's: its scatter needs a longer stretch.
-        functions = pixels.functions(_grid(pieces, template), _window(lag_range, wider))
+        functions = pixels.functions(search_grid(pieces, template), lag_window(lag_range, wider))
         detection = detect(functions, lag_range)
 
     # A star outside the range gets no velocity, but its saved functions deserve the full fit.
@@ -104,25 +103,31 @@ def analyse(
 
 
 def search(
-    pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float]
+    pieces: Sequence[Piece], template: Template, lag_range: tuple[float, float], widest: float = 0.0
 ) -> tuple[list[Piece], Pixels, Functions]:
     """The pieces in the sequence of the rows, their pixels, and their functions."""
-    ordered, blocks = stack(pieces, knot_spacing(template.log.scale))
+    ordered, blocks = stack(pieces, knot_spacing(max(template.log.scale, widest)))
     pixels = Pixels([normalise(block) for block in blocks], template.log)
-    window = _window(lag_range, _reach(template.log.scale))
-    return ordered, pixels, pixels.functions(_grid(pieces, template), window)
+    window = lag_window(lag_range, scatter_reach(template.log.scale))
+    return ordered, pixels, pixels.functions(search_grid(pieces, template), window)
 
 
-def _grid(pieces: Sequence[Piece], template: Template) -> Grid:
+def search_grid(pieces: Sequence[Piece], template: Template) -> Grid:
     spans = [piece.log_wave[-1] - piece.log_wave[0] for piece in pieces]
     pixel = min(span / len(piece.flux) for span, piece in zip(spans, pieces, strict=True))
     return template.search_grid(max(pixel, max(spans) / MAX_SEARCH_POINTS))
 
 
-def _reach(width: float) -> float:
+def exact_grid(template: LogTemplate) -> tuple[Grid, int]:
+    """The template in double precision, and how many of its steps lie between saved lags."""
+    fine = replace(template.lines, coefficients=template.lines.coefficients.astype(float))
+    return fine, max(1, math.floor(template.scale / SAVED_POINTS_PER_WIDTH / fine.step))
+
+
+def scatter_reach(width: float) -> float:
     return min(max(MIN_WINDOW, WINDOW_IN_WIDTHS * width), MAX_WINDOW)
 
 
-def _window(lag_range: tuple[float, float], reach: float) -> tuple[float, float]:
+def lag_window(lag_range: tuple[float, float], reach: float) -> tuple[float, float]:
     """The lags to correlate over: the same for every ordinary search range."""
     return min(-reach, lag_range[0] - reach / 4), max(reach, lag_range[1] + reach / 4)

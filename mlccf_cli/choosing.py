@@ -1,15 +1,15 @@
 """The likeliest template of a bank, and the rotation that makes it likeliest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from mlccf_cli.analysis import Analysis, analyse, search
 from mlccf_cli.arrays import row_dot
+from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.schemes import ML, unexplained
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.errors import MlccfError
@@ -19,12 +19,12 @@ from mlccf_cli.prepare.noise import pixel_sigma
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.settings import LIMB_DARKENING, MAX_VSINI_KMS
 from mlccf_cli.spectrum import Spectrum
+from mlccf_cli.templates.bank import Vsini
 from mlccf_cli.templates.broadening import broaden
 from mlccf_cli.templates.gridded import Gridded
 from mlccf_cli.templates.template import Template
 
-Vsini = float | Literal["auto"] | None
-_TRIAL_VSINI_KMS = (6.0, 15.0, 35.0, 80.0, 180.0, 350.0)
+TRIAL_VSINI_KMS = (6.0, 15.0, 35.0, 80.0, 180.0, 350.0)
 _BRACKET = 2.6
 _MISMATCH = 1.5
 _NEGLIGIBLE = 0.01
@@ -59,7 +59,7 @@ def choose(
             _log_likelihood(spectrum, template, request),
             template.relabelled(vsini_kms=0.0) if vsini == "auto" else template,
         )
-        for vsini_kms in _TRIAL_VSINI_KMS if vsini == "auto" else ():
+        for vsini_kms in TRIAL_VSINI_KMS if vsini == "auto" else ():
             try:
                 broad = template.broadened(vsini_kms=vsini_kms, limb_darkening=limb_darkening)
             except MlccfError:
@@ -79,14 +79,9 @@ def choose(
     return Choice(winner, ranking)
 
 
-def is_mismatched(spectrum: Spectrum, template: Template, request: Request) -> bool | None:
+def is_mismatched(analysis: Analysis | None) -> bool | None:
     """Whether the template leaves clearly more than noise unexplained; None if there is no star."""
-    try:
-        pieces = prepared(spectrum, template, request).selection.pieces
-    except MlccfError:
-        return None
-    analysis = analyse(pieces, template, request.lag_range)
-    if analysis.start is None:
+    if analysis is None or analysis.start is None:
         return None
     blocks, local = analysis.pixels.blocks, analysis.start.local
     noise = np.concatenate([pixel_sigma(b.flux, b.weight) ** 2 * b.count for b in blocks])
@@ -125,14 +120,8 @@ def _fitted(
         if analysis.start is None:
             break
         before = rough.label.vsini_kms or 0.0
-        bounds = before / _BRACKET * (before > 6), min(max(before * _BRACKET, 8.0), MAX_VSINI_KMS)
-        best = minimize_scalar(
-            _misfit,
-            bounds=np.log1p(bounds),
-            args=(analysis, _near(sharp, analysis.pieces, analysis.start.lag), limb_darkening),
-            options={"xatol": 0.004},
-        )
-        vsini_kms = round(math.expm1(best.x), 2)
+        part = near(sharp, analysis.pieces, analysis.start.lag)
+        vsini_kms = best_vsini(partial(_misfit, analysis), part, before, limb_darkening)
         rough = sharp.broadened(vsini_kms=vsini_kms, limb_darkening=limb_darkening)
         # The weights and the velocity came from the template before; they must have been close.
         if abs(vsini_kms - before) < max(0.25 * before, 3.0):
@@ -140,13 +129,25 @@ def _fitted(
     return rough
 
 
-def _misfit(log_vsini: float, analysis: Analysis, sharp: Gridded, limb_darkening: float) -> float:
+def best_vsini(
+    misfit: Callable[[LogTemplate], float], sharp: Gridded, guess: float, limb_darkening: float
+) -> float:
+    """The rotation near ``guess`` that gives the least misfit."""
+    from scipy.optimize import minimize_scalar
+
+    def cost(log_vsini: float) -> float:
+        star = broaden(sharp, math.expm1(log_vsini), None, limb_darkening)
+        trial = replace(star, known=np.ones(len(star.known), bool)).prepared()
+        return np.inf if trial is None else misfit(trial)
+
+    bounds = guess / _BRACKET * (guess > 6), min(max(guess * _BRACKET, 8.0), MAX_VSINI_KMS)
+    best = minimize_scalar(cost, bounds=np.log1p(bounds), options={"xatol": 0.004})
+    return round(math.expm1(best.x), 2)
+
+
+def _misfit(analysis: Analysis, trial: LogTemplate) -> float:
     """-2 log L, but for a constant."""
     assert analysis.start is not None
-    star = broaden(sharp, math.expm1(log_vsini), None, limb_darkening)
-    trial = replace(star, known=np.ones(len(star.known), bool)).prepared()
-    if trial is None:
-        return np.inf
     squares, counts = [], []
     for data in analysis.pixels.blocks:
         keep, shape = data.weight > 0, trial.shifted(data.block.log_wave, analysis.start.lag)
@@ -157,7 +158,7 @@ def _misfit(log_vsini: float, analysis: Analysis, sharp: Gridded, limb_darkening
     return float(np.concatenate(counts)[used] @ np.log(np.concatenate(squares)[used] + 1e-30))
 
 
-def _near(template: Template, pieces: Sequence[Piece], lag: float) -> Gridded:
+def near(template: Template, pieces: Sequence[Piece], lag: float) -> Gridded:
     """The part of a template that the spectrum can see."""
     star, margin = template.star, to_lag(3 * MAX_VSINI_KMS)
     low = min(piece.log_wave[0] for piece in pieces) - lag - margin

@@ -5,21 +5,22 @@ their number.
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mlccf_cli.analysis import Analysis
 from mlccf_cli.choosing import choose
 from mlccf_cli.doppler import to_kms, to_lag
 from mlccf_cli.errors import MlccfError
-from mlccf_cli.measuring import Request, measured, prepared
+from mlccf_cli.measuring import Request, examined, measured, prepared
 from mlccf_cli.results import Measurement, Note
 from mlccf_cli.settings import BUILT_IN_TEMPLATES
 from mlccf_cli.spectrum import Provenance, Spectrum
 from mlccf_cli.templates.gridded import Gridded
 from mlccf_cli.templates.merge import merge
-from mlccf_cli.templates.stacking import Canvas, Layer
+from mlccf_cli.templates.stacking import Canvas, Companion, Layer
 from mlccf_cli.templates.template import Label, Template
 
 MIN_PASSES, MAX_PASSES = 2, 4
@@ -38,6 +39,7 @@ class Member:
     lag: float
     error: float
     result: Measurement
+    other: Companion | None = None
 
 
 @dataclass(frozen=True)
@@ -64,23 +66,60 @@ class CoAdd:
     def template(self, layer: Layer | None = None) -> Template:
         return Template.of(self._star(layer or self.sums), self.guide.label)
 
-    def measure(self, spectrum: Spectrum, request: Request) -> Measurement:
-        """Against the sum of the others, since an exposure would also match its own noise."""
+    def for_exposure(self, spectrum: Spectrum) -> tuple[Template, float]:
+        """The sum of the others, since an exposure would also match its own noise, and their share
+        of the whole."""
         member = self.members.get(spectrum.name)
         if member is None:
-            return measured(spectrum, self.template(), request)
-        own = _layer(spectrum, member.lag, self.guide, self.canvas, self.request)
-        result = measured(spectrum, self.template(self.sums.without(own)), request)
+            return self.template(), 1.0
+        own = self.layer(spectrum, member)
+        others = 1 - own.weight.sum() / self.sums.weight.sum()
+        return self.template(self.sums.without(own)), float(others)
+
+    def referred(self, result: Measurement, others: float) -> Measurement:
+        """A result against the others, as one against all.
+
+        Against the others, an exposure's offset from the mean of all looks 1 / others as large, and
+        its noise has theirs added.
+        """
+        if result.rv_kms is None or result.rv_err_kms is None or result.file not in self.members:
+            return result
+        before = self.members[result.file].lag + self.zero
+        lag = before + others * (to_lag(result.rv_kms) - before)
+        return replace(result, rv_kms=to_kms(lag), rv_err_kms=result.rv_err_kms * others**0.5)
+
+    def measure(self, spectrum: Spectrum, request: Request) -> tuple[Measurement, Analysis | None]:
+        template, others = self.for_exposure(spectrum)
+        result, analysis = examined(spectrum, template, request)
+        return self.referred(result, others), analysis
+
+    def layer(self, spectrum: Spectrum, member: Member) -> Layer:
+        pieces = prepared(spectrum, self.guide, self.request).selection.pieces
+        return self.canvas.layer(pieces, member.lag, self.guide, member.other)
+
+    def next_pass(self, found: Iterable[tuple[Spectrum, Member | Measurement]]) -> "CoAdd":
+        """New sums, guided by these. An exposure that comes with its failed row is left out."""
+        guide = replace(self, zero=0.0).template() if self.members else self.guide
+        state = CoAdd(self.request, self.canvas, guide, self.sums, None, {}, {})
+        halves = [self.canvas.blank(), self.canvas.blank()]
+        for spectrum, member in found:
+            if isinstance(member, Member):
+                state.members[spectrum.name] = member
+                halves[len(state.members) % 2] += state.layer(spectrum, member)
+            else:
+                state.left_out[spectrum.name] = member
+        if not state.members:
+            name, row = next(iter(state.left_out.items()))
+            raise MlccfError(
+                f"No exposure matches the best one, {name}. {row.message}", "no_template"
+            )
+        return replace(state, sums=halves[0] + halves[1], cutoff=self.canvas.noise_cutoff(*halves))
+
+    def member(self, result: Measurement, other: Companion | None = None) -> Member | Measurement:
         if result.rv_kms is None or result.rv_err_kms is None:
             return result
-        # Against the others, an exposure's offset from the mean of all looks 1 / (1 - share) as
-        # large, and its noise has theirs added.
-        others = 1 - own.weight.sum() / self.sums.weight.sum()
-        before = member.lag + self.zero
-        lag = before + others * (to_lag(result.rv_kms) - before)
-        return replace(
-            result, rv_kms=to_kms(lag), rv_err_kms=float(result.rv_err_kms * others**0.5)
-        )
+        lag, error = to_lag(result.rv_kms) - self.zero, to_lag(result.rv_err_kms)
+        return Member(lag, error, replace(result, orders=()), other)
 
     def _star(self, layer: Layer) -> Gridded:
         star = self.canvas.star(layer, self.cutoff)
@@ -98,34 +137,21 @@ def co_add(
     request = replace(request, method="ml", rv_range=(-reach, reach), keep=False, shape=False)
     reference = read(names[0])
     guide, canvas = _first_guide(reference, request, to_lag(min(reach, 1000.0)))
-    state: CoAdd | None = None
-    for done in range(1, MAX_PASSES + 1):
-        halves, members, left_out = [canvas.blank(), canvas.blank()], {}, {}
-        for name in names:
-            spectrum = read(name)
-            result = (
-                state.measure(spectrum, request) if state else measured(spectrum, guide, request)
-            )
-            if result.rv_kms is None or result.rv_err_kms is None:
-                left_out[name] = result
+    state = CoAdd(request, canvas, guide, canvas.blank(), None, {})
+
+    def found(state: CoAdd, counted: bool) -> Iterator[tuple[Spectrum, Member | Measurement]]:
+        for spectrum in map(read, names):
+            if state.members:
+                yield spectrum, state.member(state.measure(spectrum, request)[0])
             else:
-                lag = to_lag(result.rv_kms)
-                members[name] = Member(lag, to_lag(result.rv_err_kms), replace(result, orders=()))
-                halves[len(members) % 2] += _layer(spectrum, lag, guide, canvas, request)
-            advance(1 / len(names) / MIN_PASSES if done <= MIN_PASSES else 0)
-        if not members:
-            cause = next(iter(left_out.values())).message
-            raise MlccfError(
-                f"No exposure matches the best one, {names[0]}. {cause}", "no_template"
-            )
-        earlier = state
-        cutoff = canvas.noise_cutoff(*halves)
-        state = CoAdd(request, canvas, guide, halves[0] + halves[1], cutoff, members, left_out)
-        if len(members) == 1 or (earlier and _moved(earlier, state) < SETTLED_SIGMAS):
+                yield spectrum, state.member(measured(spectrum, guide, request))
+            advance(counted / len(names) / MIN_PASSES)
+
+    for done in range(MAX_PASSES):
+        earlier, state = state, state.next_pass(found(state, done < MIN_PASSES))
+        if len(state.members) == 1 or moved(earlier, state) < SETTLED_SIGMAS:
             break
-        guide = state.template()
-    assert state is not None
-    return _tied(state, reference)
+    return tied(state, reference)
 
 
 def _first_guide(reference: Spectrum, request: Request, margin: float) -> tuple[Template, Canvas]:
@@ -136,13 +162,7 @@ def _first_guide(reference: Spectrum, request: Request, margin: float) -> tuple[
     return Template.of(merge(pieces), label), Canvas.around(pieces, margin)
 
 
-def _layer(
-    spectrum: Spectrum, lag: float, guide: Template, canvas: Canvas, request: Request
-) -> Layer:
-    return canvas.layer(prepared(spectrum, guide, request).selection.pieces, lag, guide)
-
-
-def _moved(before: CoAdd, after: CoAdd) -> float:
+def moved(before: CoAdd, after: CoAdd) -> float:
     if before.members.keys() != after.members.keys():
         return np.inf
     steps = np.array([m.lag - before.members[name].lag for name, m in after.members.items()])
@@ -150,7 +170,7 @@ def _moved(before: CoAdd, after: CoAdd) -> float:
     return float(np.std(steps / errors - np.median(steps) / errors))
 
 
-def _tied(state: CoAdd, reference: Spectrum) -> CoAdd:
+def tied(state: CoAdd, reference: Spectrum) -> CoAdd:
     """Put the template at rest by the better built-in one; else at the mean of the exposures."""
     star = state.star
     label = state.guide.label

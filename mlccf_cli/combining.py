@@ -8,7 +8,9 @@ import numpy as np
 
 from mlccf_cli import verdict
 from mlccf_cli.arrays import Floats
-from mlccf_cli.core.detection import detect
+from mlccf_cli.binary.combining import combined_pair
+from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.core.detection import Candidate, detect
 from mlccf_cli.core.functions import Functions, Local
 from mlccf_cli.core.orders import strays
 from mlccf_cli.core.peak import climb
@@ -30,12 +32,21 @@ def combine(
 ) -> Measurement:
     """Join every order of every exposure, as if they were the orders of one.
 
-    Takes results of ``measure(..., keep_correlations=True)``, or of ``read_correlations``. The
-    star is assumed to have the same velocity in all of them.
+    Takes results of ``measure`` or ``todcor`` with ``keep_correlations=True``, or of
+    ``read_correlations``. Each star is assumed to have the same velocity in all of them.
     """
     check_choice("method", method, METHODS)
     check_rv_range(rv_range)
-    parts = [_functions_of(item) for item in correlations]
+    return combined([_functions_of(item) for item in correlations], method, rv_range, orders)[0]
+
+
+def combined(
+    parts: list[Correlations],
+    method: str,
+    rv_range: tuple[float, float],
+    orders: Collection[int] | None,
+) -> tuple[Measurement, Functions | Pooled | None]:
+    """The row, and what a picture of it would show."""
     if not parts:
         raise MlccfError("There is nothing to combine. Give at least one exposure.")
     exposure = _together([part.exposure for part in parts])
@@ -43,8 +54,20 @@ def combine(
     try:
         parts = _usable(parts, orders)
     except MlccfError as error:
-        return verdict.failure(exposure, method, error, doubts)
+        return verdict.failure(exposure, method, error, doubts), None
+    row, functions, best = _one_star(parts, exposure, doubts, method, rv_range)
+    if parts[0].pair is None:
+        return row, functions
+    return combined_pair(parts, exposure, doubts, rv_range, row, best)
 
+
+def _one_star(
+    parts: list[Correlations],
+    exposure: Exposure,
+    doubts: list[Note],
+    method: str,
+    rv_range: tuple[float, float],
+) -> tuple[Measurement, Functions, Candidate | None]:
     ends = np.cumsum([len(part.rejected) for part in parts])
 
     def evaluate(lags: Floats) -> Local:
@@ -67,9 +90,9 @@ def combine(
             lag, local = first.lag, evaluate(np.full(len(stray), first.lag))
         solution = solve(method, evaluate, functions, Start(lag, local, stray, width, star.width))
     else:
-        doubts += _short_window(functions, rv_range)
+        doubts = [*doubts, *_short_window(functions, rv_range)]
 
-    return verdict.conclude(
+    row = verdict.conclude(
         exposure,
         method,
         rv_range,
@@ -79,6 +102,7 @@ def combine(
         n_pixels=np.concatenate([part.n_pixels for part in parts]),
         doubts=doubts,
     )
+    return row, functions, detection.best
 
 
 def _functions_of(item: Correlations | Measurement) -> Correlations:
@@ -100,6 +124,13 @@ def _usable(parts: list[Correlations], orders: Collection[int] | None) -> list[C
             f"Some of these are barycentric and some, such as {odd}, are not. Combine each kind "
             "apart, or measure them again with a correction.",
             "mixed_frames",
+        )
+    if len({part.pair is None for part in parts}) > 1:
+        odd = next(part.exposure.file for part in parts if part.pair is None)
+        raise MlccfError(
+            f"Some of these are from todcor and some, such as {odd}, from ccf. Combine each kind "
+            "apart.",
+            "mixed_kinds",
         )
     if orders is not None:
         parts = [p.select(np.array([n in orders for n in p.rows.order.tolist()])) for p in parts]
@@ -138,7 +169,15 @@ def _together(exposures: Sequence[Exposure]) -> Exposure:
 
 
 def _mixtures(parts: Sequence[Correlations]) -> Iterable[Note]:
-    if len({(part.template_checksum, part.template_rv_kms) for part in parts}) > 1:
+    if (
+        len(
+            {
+                (p.template_checksum, p.template_rv_kms, p.pair and p.pair.template2_checksum)
+                for p in parts
+            }
+        )
+        > 1
+    ):
         yield Note(
             "mixed_templates",
             "These were measured against different templates, whose zero points may differ.",

@@ -21,3 +21,7 @@ class WrongKindError(MlccfError):
 
     def __init__(self, message: str) -> None:
         super().__init__(message, "wrong_kind")
+
+
+class BusyError(MlccfError):
+    """Another run holds the output."""

@@ -1,25 +1,35 @@
 """Writing a file so that it is either whole or untouched."""
 
-import os
+import shutil
+import uuid
 from pathlib import Path
 
 from mlccf_cli.errors import MlccfError
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_whole(path: Path, content: bytes, *, locked: bool = False) -> None:
+    """A ``locked`` file has one writer, so its draft can replace that of a run that was killed."""
     try:
         if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
             path.write_bytes(content)
             return
         target = path.resolve()
-        draft = target.with_name(f".mlccf-{os.getpid()}.part")
+        draft = target.with_name(
+            f".{target.name}.part" if locked else f".mlccf-{uuid.uuid4().hex}.part"
+        )
         try:
             draft.write_bytes(content)
+            if target.exists():
+                shutil.copymode(target, draft)
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise MlccfError(
-            f"{path}: cannot write it ({error.strerror}). Free some space or choose another place.",
-            "not_saved",
-        ) from error
+        raise not_saved(path, error) from error
+
+
+def not_saved(path: Path, error: OSError) -> MlccfError:
+    return MlccfError(
+        f"{path}: cannot write it ({error.strerror}). Free some space or choose another place.",
+        "not_saved",
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from mlccf_cli.arrays import Bools, Floats, Ints, column, ratio, row_dot
-from mlccf_cli.core.correlation import correlate
+from mlccf_cli.core.correlation import paired, products
 from mlccf_cli.core.functions import Functions, Local, local_correlation
 from mlccf_cli.core.grid import Grid, LogTemplate, Shifted
 from mlccf_cli.core.peak import TRUSTED_STEP, lag_error, step_to_peak
@@ -121,7 +121,7 @@ def refine(pixels: Pixels, lag: float, rows: Bools, width: float) -> tuple[Pixel
         if done == MAX_PASSES - 1 or (weighed and settled and not rough):
             break
         if rough or not weighed:
-            blocks, keep = _reweigh(fits)
+            blocks, keep = reweigh(fits)
             weighed = not rough and (done == 0 or was_smooth)
         was_smooth = not rough
         lag += step
@@ -130,7 +130,7 @@ def refine(pixels: Pixels, lag: float, rows: Bools, width: float) -> tuple[Pixel
     return pixels, lag, pixels.corrected(local)
 
 
-def _reweigh(fits: list[Fit]) -> tuple[list[Normalised], list[Bools]]:
+def reweigh(fits: list[Fit]) -> tuple[list[Normalised], list[Bools]]:
     """New weights and the pixels to keep, from the residuals of a first fit."""
     keep, counts, rough = [], [], []
     for fit in fits:
@@ -157,18 +157,10 @@ def _local(data: Normalised, g: Shifted, rows: Ints | slice = slice(None)) -> Lo
 
 
 def _correlated(data: Normalised, grid: Grid, lags: range) -> Floats:
-    """For the search, pixels that are finer than its grid are first joined in pairs."""
-    x, f, w = data.block.log_wave, data.flux, data.weight
-    if grid.degree != 1 or 1.2 * np.max(x[:, -1] - x[:, 0]) > grid.step * x.shape[1]:
-        return correlate(x, f, w, grid, lags)
-    signal = w * f
-    weight, joined = w[:, ::2] + w[:, 1::2], signal[:, ::2] + signal[:, 1::2]
-    inverse = 1 / np.maximum(weight, 1e-30)
-    # The pair stands at its centre of weight, which matters beside a bad pixel.
-    place = x[:, ::2] + (x[:, 1::2] - x[:, ::2]) * (w[:, 1::2] * inverse)
-    flux = joined * inverse
-    kept = np.sqrt(ratio(row_dot(joined, flux), row_dot(signal, f)))
-    return correlate(place, flux, weight, grid, lags) * column(kept, f)
+    place, flux, weight = paired(data.block.log_wave, data.flux, data.weight, grid)
+    power, cross = products(place, [flux], weight, grid, lags)
+    total = row_dot(data.weight * data.flux, data.flux)
+    return ratio(cross, np.sqrt(power * column(total, power)), fill=np.nan)
 
 
 def _expected_peak(data: Normalised, grid: Grid) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from mlccf_cli import verdict
-from mlccf_cli.analysis import analyse
+from mlccf_cli.analysis import Analysis, analyse
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.frames.correction import Correction, correction_for
@@ -47,10 +47,24 @@ class Framed:
     correction: Correction
     notes: tuple[Note, ...]
 
+    def exposure(self, template: Template) -> Exposure:
+        return Exposure(
+            file=self.spectrum.name,
+            object=self.spectrum.object,
+            bjd_tdb=self.correction.bjd_tdb,
+            frame=self.correction.frame,
+            berv_kms=self.correction.berv_kms,
+            berv_source=self.correction.source,
+            template=template.label.name,
+        )
+
 
 @dataclass(frozen=True)
 class Prepared(Framed):
     selection: Selection
+
+    def doubts(self, template: Template) -> tuple[Note, ...]:
+        return (*self.notes, *template.label.notes, *self.selection.notes)
 
 
 def measure(
@@ -70,42 +84,62 @@ def measure(
     ``orders`` count from 1; ``exclude`` holds Angstrom ranges as the spectrum gives them. With
     ``keep_correlations`` the result carries the functions that ``combine`` takes.
     """
+    request = request_of(method, rv_range, orders, exclude, bary, tellurics, keep_correlations)
+    if isinstance(template, Spectrum):
+        template = Template(template, tellurics=request.tellurics)
+    return measured(spectrum, template, request)
+
+
+def request_of(
+    method: str,
+    rv_range: tuple[float, float],
+    orders: Collection[int] | None,
+    exclude: Sequence[tuple[float, float]],
+    bary: str,
+    tellurics: air.Choice,
+    keep: bool,
+) -> Request:
     check_choice("method", method, METHODS)
     check_choice("bary", bary, BARY_SOURCES)
     check_rv_range(rv_range)
-    request = Request(
+    return Request(
         method=method,
         rv_range=rv_range,
         orders=orders,
         exclude=exclude,
         bary=bary,
         tellurics=air.chosen(tellurics),
-        keep=keep_correlations,
+        keep=keep,
     )
-    if isinstance(template, Spectrum):
-        template = Template(template, tellurics=request.tellurics)
-    return measured(spectrum, template, request)
 
 
 def measured(spectrum: Spectrum, template: Template, request: Request) -> Measurement:
-    framed, label = _framed(spectrum, template, request), template.label
-    exposure = Exposure(
-        file=spectrum.name,
-        object=spectrum.object,
-        bjd_tdb=framed.correction.bjd_tdb,
-        frame=framed.correction.frame,
-        berv_kms=framed.correction.berv_kms,
-        berv_source=framed.correction.source,
-        template=label.name,
-    )
-    doubts = (*framed.notes, *label.notes)
-    try:
-        selection = _selection(framed, template, request)
-    except MlccfError as error:
-        return verdict.failure(exposure, request.method, error, doubts)
+    return examined(spectrum, template, request)[0]
 
-    doubts += selection.notes
-    analysis = analyse(selection.pieces, template, request.lag_range)
+
+def examined(
+    spectrum: Spectrum, template: Template, request: Request
+) -> tuple[Measurement, Analysis | None]:
+    """The row, and the analysis behind it if there were pixels to analyse."""
+    framed = framed_for(spectrum, template, request)
+    try:
+        ready = selected(framed, template, request)
+    except MlccfError as error:
+        return refused(framed, template, request, error), None
+    analysis = analyse(ready.selection.pieces, template, request.lag_range)
+    return concluded(ready, template, request, analysis), analysis
+
+
+def refused(framed: Framed, template: Template, request: Request, error: MlccfError) -> Measurement:
+    doubts = (*framed.notes, *template.label.notes)
+    return verdict.failure(framed.exposure(template), request.method, error, doubts)
+
+
+def concluded(
+    ready: Prepared, template: Template, request: Request, analysis: Analysis
+) -> Measurement:
+    spectrum, selection, label = ready.spectrum, ready.selection, template.label
+    exposure, doubts = ready.exposure(template), ready.doubts(template)
     solution = analysis.solve(request.method)
     rows = selection.rows(analysis.pieces)
     result = verdict.conclude(
@@ -140,19 +174,18 @@ def measured(spectrum: Spectrum, template: Template, request: Request) -> Measur
 
 def prepared(spectrum: Spectrum, template: Template | None, request: Request) -> Prepared:
     """The pixels that ``measured`` would use. Raises ``MlccfError`` if there are none."""
-    framed = _framed(spectrum, template, request)
-    return Prepared(**vars(framed), selection=_selection(framed, template, request))
+    return selected(framed_for(spectrum, template, request), template, request)
 
 
-def _framed(spectrum: Spectrum, template: Template | None, request: Request) -> Framed:
+def framed_for(spectrum: Spectrum, template: Template | None, request: Request) -> Framed:
     spectrum = settle(spectrum)
-    media, assumed = _media(spectrum, template) if template else ((spectrum.medium,) * 2, [])
+    media, assumed = media_of(spectrum, template) if template else ((spectrum.medium,) * 2, [])
     correction = correction_for(spectrum, request.bary)
     return Framed(spectrum, media, correction, (*correction.notes, *assumed))
 
 
-def _selection(framed: Framed, template: Template | None, request: Request) -> Selection:
-    return select(
+def selected(framed: Framed, template: Template | None, request: Request) -> Prepared:
+    selection = select(
         framed.spectrum,
         template,
         framed.media,
@@ -162,9 +195,12 @@ def _selection(framed: Framed, template: Template | None, request: Request) -> S
         exclude=request.exclude,
         tellurics=request.tellurics,
     )
+    return Prepared(**vars(framed), selection=selection)
 
 
-def _media(spectrum: Spectrum, template: Template) -> tuple[Media, list[Note]]:
+def media_of(
+    spectrum: Spectrum, template: Template, option: str = "--template-medium"
+) -> tuple[Media, list[Note]]:
     """The spectrum's and the template's. An unknown one is the conventional, else the other's."""
     own, its, likely = spectrum.medium, template.label.medium, spectrum.provenance.likely_medium
     if own is not None and its is not None:
@@ -172,7 +208,7 @@ def _media(spectrum: Spectrum, template: Template) -> tuple[Media, list[Note]]:
     if own is None and its is None:
         text = "Neither spectrum nor template says air or vacuum; they were taken to agree."
         return (None, None), [Note("medium_assumed", text, "ok")] if likely else []
-    which, option = ("spectrum", "--medium") if own is None else ("template", "--template-medium")
+    which, option = ("spectrum", "--medium") if own is None else ("template", option)
     theirs = template.label.likely_medium
     guess = (likely or template.label.meets or its) if own is None else (theirs or own)
     text = (

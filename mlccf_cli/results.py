@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 
 from mlccf_cli.arrays import Bools, Floats, Ints
+from mlccf_cli.binary.likelihood import Prior
+from mlccf_cli.binary.sums import Sums
 from mlccf_cli.core.functions import Functions
 
 
@@ -29,6 +31,8 @@ class OrderVelocity:
     peak: float | None = None
     status: str
     """``used``, ``unused``, ``rejected``, ``no_overlap``, ``no_data`` or ``tellurics``."""
+    rv2_kms: float | None = None
+    rv2_err_kms: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +61,19 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class SavedPair:
+    sums: Sums
+    prior: Prior
+    template2: str
+    template2_checksum: str
+    vsini_kms: tuple[float | None, float | None]
+    alike: bool
+    """The two templates are one."""
+    blend_significance: float
+    """Of two stars over one with other line shapes. Only the pixels can give it."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Correlations:
     """An exposure's correlation functions, with all that ``combine`` needs."""
 
@@ -70,6 +87,8 @@ class Correlations:
     n_pixels: Floats
     sharpness: Floats
     rejected: Bools
+    pair: SavedPair | None = None
+    """What ``todcor`` adds. The other fields then describe the first template alone."""
 
     def select(self, rows: Bools) -> "Correlations":
         return replace(
@@ -79,6 +98,7 @@ class Correlations:
             n_pixels=self.n_pixels[rows],
             sharpness=self.sharpness[rows],
             rejected=self.rejected[rows],
+            pair=self.pair and replace(self.pair, sums=self.pair.sums.select(rows)),
         )
 
 
@@ -100,5 +120,15 @@ class Measurement(Exposure):
     contrast: float | None = None
     bis_kms: float | None = None
     vsini_kms: float | None = None
+    rv2_kms: float | None = None
+    rv2_err_kms: float | None = None
+    rv12_corr: float | None = None
+    ratio: float | None = None
+    ratio_err: float | None = None
+    significance2: float | None = None
+    vsini2_kms: float | None = None
+    template2: str = ""
+    ratio_wave_angstrom: float | None = None
+    ratio_slope: float | None = None
     orders: tuple[OrderVelocity, ...] = field(default=(), repr=False)
     correlations: Correlations | None = field(default=None, repr=False, compare=False)

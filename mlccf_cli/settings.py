@@ -15,6 +15,7 @@ BUILT_IN_TEMPLATES = ("sun", "m-dwarf")
 LIMB_DARKENING = 0.6
 MAX_VSINI_KMS = 600.0
 RESOLUTION_RANGE = (200.0, 1e7)
+RATIO_RANGE = (1e-4, 1e4)
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
@@ -29,6 +30,12 @@ def check_rv_range(rv_range: tuple[float, float]) -> None:
             f"The search range {low:g}:{high:g} must rise, and stay within "
             f"{MAX_VELOCITY_KMS:g} km/s of zero."
         )
+
+
+def check_ratio(ratio: float | None) -> None:
+    low, high = RATIO_RANGE
+    if ratio is not None and not low <= ratio <= high:
+        raise MlccfError(f"The light ratio is {ratio:g}. Give a number from {low:g} to {high:g}.")
 
 
 def check_broadening(vsini_kms: float | None, resolution: float | None, darkening: float) -> None:

@@ -68,6 +68,21 @@ def conclude(
     )
 
 
+def noted(row: Measurement, notes: Sequence[Note]) -> Measurement:
+    """The row with more notes, ahead of its own unless it failed."""
+    if not notes:
+        return row
+    ahead = -1 if row.status == "failed" else 1
+    flags = [[note.flag for note in notes], row.flags][::ahead]
+    messages = [" ".join(note.message for note in notes), row.message][::ahead]
+    return replace(
+        row,
+        status=max(row.status, *(note.status for note in notes), key=_SEVERITY.index),
+        flags=tuple(dict.fromkeys([*flags[0], *flags[1]])),
+        message=" ".join(messages).strip(),
+    )
+
+
 def _row(exposure: Exposure, method: str, notes: list[Note]) -> Measurement:
     notes = sorted(notes, key=lambda note: -_SEVERITY.index(note.status))
     return Measurement(

@@ -23,12 +23,16 @@ class Input:
     """Met in a directory rather than named: passed over if it proves to be of another kind."""
     problem: str = ""
     """Why a directory or pattern gave no file."""
+    empty: bool = False
+    """It gave none yet, but may later."""
 
 
 def expand(
     arguments: Sequence[str],
     leave_out: Iterable[str | Path] = (),
     words: Callable[[str], bool] = lambda argument: False,
+    *,
+    may_be_empty: bool = False,
 ) -> list[Input]:
     """``leave_out`` holds files, such as the template, that directories and patterns skip.
 
@@ -40,7 +44,9 @@ def expand(
         is_list = argument.startswith("@") and not os.path.lexists(argument)
         for entry in _listed(argument[1:]) if is_list else [argument]:
             inputs += [Input(entry)] if words(entry) else _matches(entry, unwanted)
-    if all(item.problem for item in inputs):
+    if may_be_empty:
+        inputs = [item for item in inputs if not item.empty]
+    if (inputs or not may_be_empty) and all(item.problem for item in inputs):
         raise MlccfError(
             inputs[0].problem if inputs else "The list names no file. Give a path a line."
         )
@@ -71,7 +77,7 @@ def _matches(entry: str, unwanted: set[str]) -> list[Input]:
         problem = f"{entry}: no file matches this pattern. Check it."
     else:
         return [Input(entry)]
-    return found or [Input(entry, problem=problem)]
+    return found or [Input(entry, problem=problem, empty=True)]
 
 
 def _listed(name: str) -> Iterator[str]:

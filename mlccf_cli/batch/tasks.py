@@ -4,28 +4,22 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
-
 from mlccf_cli import verdict
 from mlccf_cli.batch.inputs import SPECTRUM_NAME, Input
-from mlccf_cli.batch.series import Bank, Selves
 from mlccf_cli.errors import MlccfError, UnreadableError, WrongKindError
-from mlccf_cli.formats.correlations import write_correlations
-from mlccf_cli.formats.overrides import Reader
-from mlccf_cli.results import Exposure, Measurement
+from mlccf_cli.results import Exposure, Measurement, Note
 from mlccf_cli.spectrum import Spectrum
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
-def exposure_of(item: Input, reader: Reader) -> Spectrum:
-    spectrum = reader.spectrum(item.path)
+def exposure_of(item: Input, read: Callable[[str], Spectrum]) -> Spectrum:
+    spectrum = read(item.path)
     if (
         item.found
         and spectrum.frame == "rest"
@@ -35,47 +29,17 @@ def exposure_of(item: Input, reader: Reader) -> Spectrum:
     return spectrum
 
 
-@dataclass(frozen=True)
-class MeasureTask:
-    """What ``ccf`` does to each of its inputs."""
-
-    series: Bank | Selves
-    reader: Reader
-    method: str
-
-    def __post_init__(self) -> None:
-        # Freeing one large block tells glibc's allocator to keep, rather than return and fault in
-        # again, the memory that each exposure needs.
-        np.empty(31 * 2**20, np.uint8)
-
-    def survey(self, item: Input) -> None:
-        """A file that cannot be read is passed over here; it gets its row later."""
-        attempt(item, lambda: self.series.objects.add(exposure_of(item, self.reader)), str)
-
-    def __call__(self, item: Input, save_as: Path | None) -> Measurement | None:
-        blank = Exposure(file=item.path, template=self.series.name)
-        return guarded(item, blank, self.method, lambda: self._measure(item, save_as))
-
-    def _measure(self, item: Input, save_as: Path | None) -> Measurement:
-        result = self.series.measure(exposure_of(item, self.reader))
-        if save_as is not None and result.correlations is not None:
-            try:
-                write_correlations(result.correlations, save_as)
-            except MlccfError as error:
-                result = replace(
-                    result,
-                    status="failed" if result.status == "failed" else "warning",
-                    flags=(*result.flags, error.flag),
-                    message=f"{result.message} {error}".strip(),
-                )
-        return replace(result, correlations=None)
-
-
 def guarded(
     item: Input, blank: Exposure, method: str, work: Callable[[], T]
 ) -> T | Measurement | None:
     """The result of ``work``, or a failed row of the result table."""
     return attempt(item, work, partial(verdict.failure, blank, method))
+
+
+def with_file(row: Measurement, make: Callable[[], None]) -> Measurement:
+    """A file that cannot be made must not cost the velocity."""
+    problem = attempt(Input(row.file), make, str)
+    return verdict.noted(row, [Note("not_saved", problem)] if problem else [])
 
 
 def attempt(item: Input, work: Callable[[], T], failed: Callable[[MlccfError], U]) -> T | U | None:
@@ -94,13 +58,13 @@ def attempt(item: Input, work: Callable[[], T], failed: Callable[[MlccfError], U
         return failed(MlccfError(text, "internal_error"))
 
 
-def ccf_paths(folder: Path, inputs: Sequence[Input]) -> list[Path]:
-    """NAME_ccf.fits for each input. Namesakes from different folders get a mark of their path."""
-    stems = [SPECTRUM_NAME.sub("", Path(item.path).name) for item in inputs]
-    repeats = Counter(stem.lower() for stem in stems)
-    paths = []
-    for stem, item in zip(stems, inputs, strict=True):
-        if repeats[stem.lower()] > 1:
-            stem += "_" + hashlib.sha256(os.fsencode(os.path.realpath(item.path))).hexdigest()[:8]
-        paths.append(folder / f"{stem}_ccf.fits")
-    return paths
+def stems(paths: Sequence[str]) -> list[str]:
+    """For the files made from each input. Namesakes get a mark of their path."""
+    names = [SPECTRUM_NAME.sub("", Path(path).name) for path in paths]
+    repeats = Counter(name.lower() for name in names)
+    return [
+        name + "_" + hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:8]
+        if repeats[name.lower()] > 1
+        else name
+        for name, path in zip(names, paths, strict=True)
+    ]

@@ -6,75 +6,95 @@ from pathlib import Path
 
 import click
 
-from mlccf_cli.commands import options
+from mlccf_cli.commands import config, options
 
 
-@click.command(short_help="Join saved correlation functions into one velocity.")
+@click.command(cls=config.Command, short_help="Join saved correlation functions into one velocity.")
 @click.argument("files", nargs=-1, required=True, metavar="CCF_FILE...")
 @click.option("--each", is_flag=True, help="Give a row for each file instead of one for all.")
 @options.combination
+@options.plot
 @options.results
+@config.option
 def combine(
     files: tuple[str, ...],
     each: bool,
     method: str,
     rv_range: tuple[float, float],
     orders: frozenset[int] | None,
+    plot: Path | None,
     per_order: Path | None,
     output: Path | None,
     format_: str | None,
     overwrite: bool,
     quiet: bool,
     verbose: bool,
+    config: str | None,
 ) -> None:
     """Measure one velocity from the correlation functions of all the files.
 
     They may be exposures too faint to measure alone, the arms of a spectrograph, or one file an
-    order. A CCF_FILE is a file that ccf --save-ccf wrote, a directory, a quoted glob, or @LIST.
+    order. A CCF_FILE is a file that --save-ccf wrote, a directory, a quoted glob, or @LIST.
+    Files from todcor give two velocities.
 
     \b
     Example:
       mlccf ccf faint/ -t sun.fits --save-ccf ccfs/
       mlccf combine ccfs/
     """
-    from mlccf_cli import combining
     from mlccf_cli.batch.inputs import Input, expand
-    from mlccf_cli.batch.tasks import guarded
-    from mlccf_cli.formats.correlations import read_correlations
-    from mlccf_cli.report.output import Destination, Report
-    from mlccf_cli.report.terminal import progress
-    from mlccf_cli.results import Correlations, Exposure
+    from mlccf_cli.batch.tasks import guarded, stems, with_file
+    from mlccf_cli.combining import combined
+    from mlccf_cli.formats.correlations import has_two_stars, read_correlations
+    from mlccf_cli.report.output import make_folder
+    from mlccf_cli.report.progress import progress
+    from mlccf_cli.report.results import Report
+    from mlccf_cli.results import Correlations, Exposure, Measurement
+
+    def row_of(parts: list[Correlations], stem: str) -> Measurement:
+        row, detail = combined(parts, method, rv_range, orders)
+        if plot is not None and detail is not None:
+            from mlccf_cli.plots.exposure import draw_combination
+
+            draw = partial(draw_combination, plot / f"{stem}.png", row, detail, parts, rv_range)
+            row = with_file(row, draw)
+        return row
+
+    def add(item: Input, parts: list[Correlations], stem: str) -> None:
+        report.add(
+            item, guarded(item, Exposure(file=item.path), method, partial(row_of, parts, stem))
+        )
 
     inputs = expand(files)
-    report = Report(Destination.choose(output, format_), per_order, quiet, verbose)
-    report.check(overwrite=overwrite, inputs=inputs)
-
-    def add(item: Input, parts: list[Correlations]) -> None:
-        work = partial(combining.combine, parts, method=method, rv_range=rv_range, orders=orders)
-        report.add(item, guarded(item, Exposure(file=item.path), method, work))
-
-    meta = {"options": options.recorded("files")}
+    if plot is not None:
+        options.need_matplotlib()
+        make_folder(plot)
     parts, problems, checksums = [], [], {}
-    with report.writing(meta), progress("Reading", len(inputs), enabled=not quiet) as advance:
-        for item in inputs:
-            read = partial(read_correlations, item.path)
-            part = guarded(item, Exposure(file=item.path), method, read)
-            if isinstance(part, Correlations):
-                part = replace(part, exposure=replace(part.exposure, file=item.path))
-                checksums[part.template_checksum] = True
-                meta["template_checksum"] = ";".join(checksums)
-                if each:
-                    add(item, [part])
+    with Report.opened(output, format_, per_order, quiet=quiet, verbose=verbose) as report:
+        report.check(overwrite=overwrite, inputs=inputs)
+        report.meta["options"] = options.recorded("files", "config")
+        report.two_stars = any(has_two_stars(item.path) for item in inputs)
+        with report.writing(), progress("Reading", len(inputs), enabled=not quiet) as advance:
+            for item, stem in zip(inputs, stems([item.path for item in inputs]), strict=True):
+                read = partial(read_correlations, item.path)
+                part = guarded(item, Exposure(file=item.path), method, read)
+                if isinstance(part, Correlations):
+                    part = replace(part, exposure=replace(part.exposure, file=item.path))
+                    checksums[part.template_checksum] = True
+                    checksums |= {part.pair.template2_checksum: True} if part.pair else {}
+                    report.meta["template_checksum"] = ";".join(checksums)
+                    if each:
+                        add(item, [part], stem)
+                    else:
+                        parts.append(part)
+                elif each:
+                    report.add(item, part)
                 else:
-                    parts.append(part)
-            elif each:
-                report.add(item, part)
-            else:
-                problems.append((item, part))
-            advance(1)
-        # The joint row comes first, where a script that expects one row will look.
-        if parts:
-            add(Input(";".join(part.exposure.file for part in parts)), parts)
-        for item, row in problems:
-            report.add(item, row)
-    click.get_current_context().exit(report.exit_code)
+                    problems.append((item, part))
+                advance(1)
+            # The joint row comes first, where a script that expects one row will look.
+            if parts:
+                add(Input(";".join(part.exposure.file for part in parts)), parts, "combined")
+            for item, row in problems:
+                report.add(item, row)
+    click.get_current_context().exit(report.exit_code())

@@ -6,14 +6,15 @@ from pathlib import Path
 
 import click
 
-from mlccf_cli.commands import options
+from mlccf_cli.commands import config, options
 from mlccf_cli.errors import MlccfError
 
 
-@click.command(short_help="Show what the reader understands of a file.")
+@click.command(cls=config.Command, short_help="Show what the reader understands of a file.")
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @options.reading
 @options.table
+@config.option
 def info(
     files: tuple[str, ...],
     bary: str,
@@ -21,6 +22,7 @@ def info(
     format_: str | None,
     overwrite: bool,
     quiet: bool,
+    config: str | None,
     **reading: str | None,
 ) -> None:
     """Show the format, orders, range, medium, frame, time and site of each FILE, and the card that
@@ -36,8 +38,9 @@ def info(
     from mlccf_cli.formats.overrides import Reader
     from mlccf_cli.formats.source import naming
     from mlccf_cli.inspection import Inspection, inspect, refused
-    from mlccf_cli.report import columns, details, terminal
+    from mlccf_cli.report import columns, details
     from mlccf_cli.report.output import Destination, check_output
+    from mlccf_cli.report.progress import progress
     from mlccf_cli.report.tables import visible
 
     inputs, reader = expand(files), Reader.from_options(**reading)
@@ -52,14 +55,14 @@ def info(
             return inspect(spectrum, bary)
 
     rows = []
-    with terminal.progress("Reading", len(inputs), enabled=not quiet) as advance:
+    with progress("Reading", len(inputs), enabled=not quiet) as advance:
         for item in inputs:
             if row := attempt(item, partial(look_at, item.path), partial(refused, item.path)):
                 rows.append(row)
             advance(1)
     if not rows:
         raise MlccfError("None of the files is a spectrum. Give one by name to see what it is.")
-    meta = {"options": options.recorded("files")}
+    meta = {"options": options.recorded("files", "config")}
     destination.write(columns.INFO, rows, meta, partial(details.details, rows))
     failed = [row for row in rows if row.status == "failed"]
     if not destination.is_screen_table:

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -59,7 +60,7 @@ def order_list(value: str) -> frozenset[int]:
     return frozenset(orders)
 
 
-def _together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -69,7 +70,7 @@ def _together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
 
 
 def combination(function: F) -> F:
-    return _together(
+    return together(
         click.option(
             "--method",
             type=click.Choice(settings.METHODS, case_sensitive=False),
@@ -83,7 +84,7 @@ def combination(function: F) -> F:
 
 
 def selection(function: F) -> F:
-    return _together(
+    return together(
         click.option(
             "--rv-range",
             type=velocity_range,
@@ -102,7 +103,7 @@ def selection(function: F) -> F:
 
 
 def wavelengths(function: F) -> F:
-    return _together(
+    return together(
         click.option(
             "--exclude",
             type=interval,
@@ -125,7 +126,7 @@ MEDIUM = click.Choice(settings.MEDIA, case_sensitive=False)
 
 def reading(function: F) -> F:
     """``--bary``, and the keywords of ``Reader.from_options``."""
-    return _together(
+    return together(
         click.option("--medium", type=MEDIUM, help="Override what the spectra say."),
         click.option(
             "--frame",
@@ -153,7 +154,7 @@ def reading(function: F) -> F:
         click.option(
             "--targets",
             metavar="TABLE",
-            help="Positions by object: columns object, ra, dec, and any of pmra, pmdec, parallax.",
+            help="A line for each object: its ra, dec, pmra, pmdec, parallax, template, rv_range.",
         ),
         click.option(
             "--instrument",
@@ -166,6 +167,12 @@ def reading(function: F) -> F:
 overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
 verbose = click.option("-v", "--verbose", is_flag=True, help="Log each input to standard error.")
+plot = click.option(
+    "--plot",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Draw pictures here. Needs matplotlib.",
+)
 seed = click.option(
     "--seed",
     type=click.IntRange(min=0),
@@ -176,7 +183,7 @@ seed = click.option(
 
 
 def table(function: F) -> F:
-    return _together(
+    return together(
         click.option(
             "-o",
             "--output",
@@ -197,7 +204,7 @@ def table(function: F) -> F:
 
 
 def results(function: F) -> F:
-    return _together(
+    return together(
         click.option(
             "--per-order",
             type=click.Path(path_type=Path),
@@ -207,6 +214,12 @@ def results(function: F) -> F:
         table,
         verbose,
     )(function)
+
+
+def need_matplotlib() -> None:
+    """Say so before any work is done."""
+    if find_spec("matplotlib") is None:
+        raise MlccfError("--plot needs matplotlib. Install it with: pip install 'mlccf-cli[plot]'")
 
 
 def recorded(*leave_out: str) -> str:

@@ -157,9 +157,9 @@ def spectra(
     """
     import numpy as np
 
-    from mlccf_cli.batch.bank import load_template
+    from mlccf_cli.batch.templates import load_template
     from mlccf_cli.report.output import announce, check_free, make_folder
-    from mlccf_cli.report.terminal import progress
+    from mlccf_cli.report.progress import progress
     from mlccf_cli.simulation import night, star
     from mlccf_cli.simulation.echelle import Echelle
 
@@ -200,14 +200,17 @@ def spectra(
     type=_count(20, 10_000_000),
     default=10_000,
     metavar="N",
-    help="For each one-order test; the ten-order tests take a tenth.",
+    help="For each one-order test; the ten-order tests take a tenth, and the faint companion "
+    "a thousandth.",
 )
 @options.seed
+@options.plot
 @options.table
 def paper(
     template: str | None,
     draws: int,
     seed: int,
+    plot: Path | None,
     output: Path | None,
     format_: str | None,
     overwrite: bool,
@@ -217,21 +220,25 @@ def paper(
 
     \b
     Examples:
-      mlccf simulate paper
+      mlccf simulate paper --plot figures/
       mlccf simulate paper -t solar.fits --draws 1000 -o paper.csv
     """
     import numpy as np
 
-    from mlccf_cli.batch.bank import load_template
+    from mlccf_cli.batch.templates import load_template
     from mlccf_cli.report import columns, terminal
-    from mlccf_cli.report.output import Destination, check_free
+    from mlccf_cli.report.output import Destination, check_free, make_folder
+    from mlccf_cli.report.progress import progress
+    from mlccf_cli.simulation import companion, star
     from mlccf_cli.simulation import paper as experiments
-    from mlccf_cli.simulation import star
 
     destination = Destination.choose(output, format_)
     if destination.path is not None:
         check_free(destination.path, overwrite=overwrite, inputs=filter(None, [template]))
-    for_star, for_noise = np.random.default_rng(seed).spawn(2)
+    if plot is not None:
+        options.need_matplotlib()
+        make_folder(plot)
+    for_star, for_noise, for_binary = np.random.default_rng(seed).spawn(3)
     meta = {"options": options.recorded()}
     if template:
         loaded = load_template(template)
@@ -239,6 +246,12 @@ def paper(
         bench = experiments.set_up(star.from_template(loaded), broaden=True)
     else:
         bench = experiments.set_up(star.made_up(for_star), broaden=False)
-    with terminal.progress("Simulating", 1, enabled=not quiet) as advance:
-        figures = list(experiments.run(bench, for_noise, draws, advance))
+    with progress("Simulating", 1, enabled=not quiet) as advance:
+        figures = list(experiments.run(bench, for_noise, draws, lambda x: advance(0.7 * x)))
+        binary, few = companion.Binary.made_up(for_binary), max(draws // 1000, 1)
+        figures += companion.run(binary, for_binary, few, lambda x: advance(0.3 * x))
     destination.write(columns.PAPER, figures, meta, partial(terminal.figures, figures))
+    if plot is not None:
+        from mlccf_cli.plots.paper import draw_paper
+
+        draw_paper(plot, bench, binary, for_noise)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import click
 
-from mlccf_cli.commands import options
+from mlccf_cli.commands import config, options
 from mlccf_cli.errors import MlccfError
 
 
-@click.command(short_help="Co-add exposures into a template.")
+@click.command(cls=config.Command, short_help="Co-add exposures into a template.")
 @click.argument("spectra", nargs=-1, required=True, metavar="SPECTRUM...")
 @click.option(
     "-o",
@@ -26,6 +26,7 @@ from mlccf_cli.errors import MlccfError
 @options.overwrite
 @options.quiet
 @options.verbose
+@config.option
 def template(
     spectra: tuple[str, ...],
     output: Path,
@@ -37,6 +38,7 @@ def template(
     overwrite: bool,
     quiet: bool,
     verbose: bool,
+    config: str | None,
     **reading: str | None,
 ) -> None:
     """Align and co-add the exposures of one star into a template.
@@ -50,7 +52,7 @@ def template(
       mlccf ccf tonight/ -t star.fits
     """
     from mlccf_cli.batch.inputs import expand
-    from mlccf_cli.batch.series import Objects
+    from mlccf_cli.batch.objects import Identity, Objects, information
     from mlccf_cli.batch.tasks import attempt, exposure_of
     from mlccf_cli.coadding import co_add
     from mlccf_cli.formats.coadded import write_template
@@ -58,8 +60,8 @@ def template(
     from mlccf_cli.measuring import Request
     from mlccf_cli.prepare.tellurics import chosen
     from mlccf_cli.report.output import announce, check_free, is_template
+    from mlccf_cli.report.progress import progress
     from mlccf_cli.report.tables import visible
-    from mlccf_cli.report.terminal import progress
 
     inputs = expand(spectra, leave_out=[output] if is_template(output) else [])
     reader, objects, problems = Reader.from_options(**reading), Objects(), []
@@ -71,12 +73,12 @@ def template(
     titles = {}
     with progress("Reading", len(inputs), enabled=not quiet) as advance:
         for item in inputs:
-            outcome = attempt(item, partial(exposure_of, item, reader), str)
+            outcome = attempt(item, partial(exposure_of, item, reader.spectrum), str)
             if isinstance(outcome, str):
                 problems.append(outcome)
             elif outcome is not None:
-                objects.add(outcome)
-                titles[objects.key(outcome)] = outcome.object or "unnamed"
+                key = objects.add(Identity.of(outcome), outcome.name, information(outcome))
+                titles[key] = outcome.object or "unnamed"
             advance(1)
     if len(titles) > 1:
         names = ", ".join(list(titles.values())[:5])
@@ -86,7 +88,7 @@ def template(
 
     with progress("Co-adding", 1, enabled=not quiet) as advance:
         sums = co_add(objects.best_first(*titles), reader.spectrum, request, advance)
-    write_template(output, sums, options.recorded("spectra"))
+    write_template(output, sums, options.recorded("spectra", "config"))
     problems += [f"{name}: left out. {row.message}" for name, row in sums.left_out.items()]
     for line in [*(f"{name}: used" for name in sums.members if verbose), *problems]:
         print(visible(line), file=sys.stderr)

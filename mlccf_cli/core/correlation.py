@@ -1,5 +1,7 @@
 """The normalised cross-correlation of many orders at once, by FFT."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
 
@@ -15,9 +17,20 @@ def correlate(
 ) -> Floats:
     """C(s) for each row, at s = ``template.step * k`` for k in ``lags``; NaN without overlap.
 
-                    sum w f(x) g(x - s)
-        C(s) = -------------------------------
-               sqrt(sum w f^2  sum w g^2(x - s))
+                sum w f(x) g(x - s)
+    C(s) = -------------------------------
+           sqrt(sum w f^2  sum w g^2(x - s))
+    """
+    power, cross = products(log_wave, [flux], weight, template, lags)
+    flux = flux.astype(power.dtype, copy=False)
+    total = row_dot(weight.astype(power.dtype, copy=False) * flux, flux)
+    return ratio(cross, np.sqrt(power * column(total, power)), fill=np.nan)
+
+
+def products(
+    log_wave: Floats, fluxes: Sequence[Floats], weight: Floats, template: Grid, lags: range
+) -> list[Floats]:
+    """sum w g^2(x - s), zero without overlap, and then sum w f(x) g(x - s) for each f.
 
     The sums run over the spectrum's own pixels. Each pixel is rebinned to the log grid by sharing
     it among its neighbours with the weights that would interpolate g there. The FFT then gives
@@ -33,33 +46,42 @@ def correlate(
     g = template.coefficients.take(reach, mode="clip")
     taps = template.taps(fraction)
 
-    def spectrum_of(shares: list[Floats], partner: Floats) -> Floats:
-        product: Floats = fft.rfft(_rebin(index, shares, size)).conj() * fft.rfft(partner)
-        return product
+    def forward(shares: list[Floats]) -> Floats:
+        transform: Floats = fft.rfft(_rebin(index, shares, size)).conj()
+        return transform
+
+    def back(transform: Floats) -> Floats:
+        values: Floats = fft.irfft(transform, size)[:, n_lags - 1 :: -1][:, :: lags.step]
+        return values
 
     weight = weight.astype(g.dtype, copy=False)
-    signal = weight * flux
-    cross = spectrum_of([signal * tap for tap in taps], g[:, :size])
     weighted_taps = [weight * tap for tap in taps]
     # g^2 between grid points is a sum over pairs of coefficients that lie `apart` from each other.
-    power = sum(
-        spectrum_of(
-            [left * right for left, right in zip(weighted_taps, taps[apart:], strict=False)],
-            (2 if apart else 1) * g[:, :size] * g[:, apart : apart + size],
-        )
+    squares = [
+        forward([left * right for left, right in zip(weighted_taps, taps[apart:], strict=False)])
+        * fft.rfft((2 if apart else 1) * g[:, :size] * g[:, apart : apart + size])
         for apart in range(len(taps))
-    )
-    cross, power = (
-        fft.irfft(x, size)[:, n_lags - 1 :: -1][:, :: lags.step] for x in (cross, power)
-    )
-
+    ]
+    power = back(sum(squares[1:], squares[0]))
     # Single-precision rounding leaves a trace of power where there is no overlap at all.
     rounding = 1e-5 * weight.sum(axis=1) * row_dot(g, g) / size
     enough = power > np.maximum(MIN_OVERLAP * power.max(axis=1), rounding)[:, None]
-    norm = np.sqrt(
-        np.where(enough, power, 0) * column(row_dot(signal, flux.astype(g.dtype, copy=False)), g)
-    )
-    return ratio(cross, norm, fill=np.nan)
+    partner = fft.rfft(g[:, :size])
+    crosses = [back(forward([flux * tap for tap in weighted_taps]) * partner) for flux in fluxes]
+    return [np.where(enough, power, 0), *crosses]
+
+
+def paired(log_wave: Floats, flux: Floats, weight: Floats, grid: Grid) -> tuple[Floats, ...]:
+    """The same three arrays. For a search, pixels finer than its grid are joined in pairs."""
+    x, w = log_wave, weight
+    if grid.degree != 1 or 1.2 * np.max(x[:, -1] - x[:, 0]) > grid.step * x.shape[1]:
+        return x, flux, w
+    signal = w * flux
+    weight, joined = w[:, ::2] + w[:, 1::2], signal[:, ::2] + signal[:, 1::2]
+    inverse = 1 / np.maximum(weight, 1e-30)
+    # The pair stands at its centre of weight, which matters beside a bad pixel.
+    place = x[:, ::2] + (x[:, 1::2] - x[:, ::2]) * (w[:, 1::2] * inverse)
+    return place, joined * inverse, weight
 
 
 def _rebin(index: Ints, shares: list[Floats], size: int) -> Floats:

@@ -119,8 +119,10 @@ def detect(functions: Functions, lag_range: tuple[float, float]) -> Detection:
     return Detection(best, rival, inverted=bool(-curve.min() > 1.2 * curve[top]))
 
 
-def needed_significance(curve: Floats, away: Bools, searched: float) -> float:
-    """The height t, in units of the scatter, that chance passes with the odds MAX_FALSE_ALARM.
+def needed_significance(
+    curve: Floats, away: Bools, searched: float, odds: float = MAX_FALSE_ALARM
+) -> float:
+    """The height t, in units of the scatter, that chance passes with the given odds.
 
     Rice's count of upward crossings, for a scatter that rests on nu independent samples:
 
@@ -137,7 +139,7 @@ def needed_significance(curve: Floats, away: Bools, searched: float) -> float:
     if nu < 2:
         return np.inf
     trials = 1 + searched / (2 * np.pi * tau)
-    return float(np.sqrt(nu * ((trials / MAX_FALSE_ALARM) ** (2 / (nu - 1)) - 1)))
+    return float(np.sqrt(nu * ((trials / odds) ** (2 / (nu - 1)) - 1)))
 
 
 def vertex(curve: Floats, column: int) -> float:

@@ -13,6 +13,24 @@ _NODES = np.arange(-3, 5)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES.astype(float), increasing=True))
 
 
+def interpolation(position: Floats, size: int, order: int = 0) -> tuple[Ints, Floats]:
+    """The columns, of ``size``, and their weights for a derivative at fractional columns."""
+    below = np.clip(np.floor(position), -_NODES[0], size - 1 - _NODES[-1])
+    polynomials = (
+        np.polynomial.polynomial.polyder(_TO_POLYNOMIAL, order) if order else _TO_POLYNOMIAL
+    )
+    taps = np.vander(position - below, len(polynomials), increasing=True) @ polynomials
+    return below.astype(np.intp)[:, None] + _NODES, taps
+
+
+def resample(values: Floats, position: Floats, fill: float) -> Floats:
+    """Along the last axis, at fractional columns."""
+    size = values.shape[-1]
+    columns, taps = interpolation(position, size)
+    result: Floats = np.einsum("...lk,lk->...l", values[..., columns], taps)
+    return np.where((position >= 0) & (position <= size - 1), result, fill)
+
+
 @dataclass(frozen=True)
 class Local:
     """Each order's C, C' and C'' at one lag, with what its error needs."""
@@ -24,6 +42,22 @@ class Local:
     """N: independent good pixels of the file, less the fitted parameters."""
     sharpness: Floats
     """sum w g'^2 / sum w g^2. It equals -C''/C at the peak if the template is the star's."""
+
+    @classmethod
+    def of(
+        cls,
+        p0: Floats,
+        p1: Floats,
+        p2: Floats,
+        q1: Floats,
+        q2: Floats,
+        steepness: Floats,
+        n: Floats,
+    ) -> Self:
+        """From the sums of w f times g, g' and g'' over sqrt(F Q), and of w g g', w g g'' and
+        w g'^2 over Q."""
+        curvature = p2 - 2 * p1 * q1 + p0 * (3 * q1**2 - steepness - q2)
+        return cls(p0, p1 - p0 * q1, curvature, n, steepness - q1**2)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -69,13 +103,7 @@ def local_correlation(
     a = a[:, 0].astype(float)
     scale = ratio(1.0, np.sqrt(np.abs(a * a + 2 * a * r0 + rr)))
     p0, p1, p2 = scale * (a + r0), scale * (a * q1 + r1), scale * (a * q2 + r2)
-    return Local(
-        value=p0,
-        slope=p1 - p0 * q1,
-        curvature=p2 - 2 * p1 * q1 + p0 * (3 * q1**2 - steepness - q2),
-        n_pixels=n_pixels,
-        sharpness=steepness - q1**2,
-    )
+    return Local.of(p0, p1, p2, q1, q2, steepness, n_pixels)
 
 
 @dataclass(frozen=True)
@@ -100,25 +128,14 @@ class Functions:
 
     def derivatives(self, lags: Floats) -> tuple[Floats, Floats, Floats]:
         """C, C' and C'' of row i at ``lags[i]``; zero where the row has no values."""
-        columns, u = self._stencil(np.nan_to_num(lags))
-        samples = np.take_along_axis(self.values, columns, axis=1)
-        polynomial = np.nan_to_num(samples @ _TO_POLYNOMIAL.T).T
-        value, slope, curvature = (
-            np.polynomial.polynomial.polyval(
-                u, np.polynomial.polynomial.polyder(polynomial, n), tensor=False
-            )
-            for n in range(3)
-        )
-        return value, slope / self.step, curvature / self.step**2
+        position = (np.nan_to_num(lags) - self.start) / self.step
+        results = []
+        for order in range(3):
+            columns, taps = interpolation(position, self.values.shape[1], order)
+            samples = np.take_along_axis(self.values, columns, axis=1)
+            results.append(np.nan_to_num(row_dot(samples, taps)) / self.step**order)
+        return results[0], results[1], results[2]
 
     def resampled(self, lags: Floats) -> Floats:
         """All rows at other lags; NaN outside the window."""
-        columns, u = self._stencil(lags)
-        taps = np.vander(u, len(_NODES), increasing=True) @ _TO_POLYNOMIAL
-        values: Floats = np.einsum("rlk,lk->rl", self.values[:, columns], taps)
-        return np.where((u >= _NODES[0]) & (u <= _NODES[-1]), values, np.nan)
-
-    def _stencil(self, lags: Floats) -> tuple[Ints, Floats]:
-        position = (lags - self.start) / self.step
-        below = np.clip(np.floor(position), -_NODES[0], self.values.shape[1] - 1 - _NODES[-1])
-        return below.astype(np.intp)[:, None] + _NODES, position - below
+        return resample(self.values, (lags - self.start) / self.step, np.nan)

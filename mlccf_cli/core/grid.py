@@ -28,6 +28,15 @@ class Grid:
             position, below, out=fraction, casting="same_kind"
         )
 
+    def at(self, log_wave: Floats, lag: float = 0.0) -> Floats:
+        """g(x - s)."""
+        index, fraction = self.locate(log_wave, lag + self.degree // 2 * self.step)
+        terms = [
+            tap * self.coefficients[k:].take(index, mode="clip")
+            for k, tap in enumerate(self.taps(fraction))
+        ]
+        return sum(terms[1:], terms[0])
+
     def taps(self, fraction: Floats) -> list[Floats]:
         """Weights of consecutive coefficients; the first is ``degree // 2`` below the point."""
         rest = 1 - fraction

@@ -2,6 +2,8 @@
 
 import io
 import os
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +12,24 @@ from astropy.io import fits
 from mlccf_cli import __version__
 from mlccf_cli.core.functions import Functions
 from mlccf_cli.doppler import C_KMS
-from mlccf_cli.errors import UnreadableError, WrongKindError
+from mlccf_cli.errors import MlccfError, UnreadableError, WrongKindError
 from mlccf_cli.files import write_whole
-from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD, Hdu, is_fits, parse
+from mlccf_cli.formats import saved_pairs
+from mlccf_cli.formats.fitsfile import (
+    KIND_CARD,
+    VERSION_CARD,
+    Hdu,
+    escaped,
+    is_fits,
+    parse,
+    unescaped,
+)
 from mlccf_cli.formats.source import load, naming
 from mlccf_cli.results import Correlations, Exposure, Note, Rows
 
 KIND = "CCF"
-FORMAT_VERSION = 1
+ONE_STAR, TWO_STARS = 1, 2
+"""The format versions. The second adds to the first, and only ``todcor`` writes it."""
 _TEXT_CARDS = {
     "SPECFILE": "file",
     "OBJECT": "object",
@@ -34,10 +46,10 @@ def write_correlations(correlations: Correlations, path: str | os.PathLike[str])
     primary = fits.PrimaryHDU()
     header, exposure, rows = primary.header, correlations.exposure, correlations.rows
     header[KIND_CARD] = (KIND, "correlation functions, one row an order")
-    header[VERSION_CARD] = (FORMAT_VERSION, "format version")
+    header[VERSION_CARD] = (TWO_STARS if correlations.pair else ONE_STAR, "format version")
     header["CREATOR"] = f"mlccf {__version__}"
     for key, name in _TEXT_CARDS.items():
-        header[key] = _escaped(getattr(exposure, name))
+        header[key] = escaped(getattr(exposure, name))
     for key, name in _NUMBER_CARDS.items():
         if (value := getattr(exposure, name)) is not None:
             header[key] = value
@@ -57,7 +69,7 @@ def write_correlations(correlations: Correlations, path: str | os.PathLike[str])
     ]
     notes = []
     for name in ("flag", "message", "status"):
-        words = [_escaped(getattr(note, name)) for note in correlations.notes]
+        words = [escaped(getattr(note, name)) for note in correlations.notes]
         width = max(map(len, words), default=1)
         notes.append(fits.Column(name.upper(), f"{width}A", array=np.array(words, f"S{width}")))
     content = io.BytesIO()
@@ -68,6 +80,7 @@ def write_correlations(correlations: Correlations, path: str | os.PathLike[str])
             fits.ImageHDU(correlations.functions.values, name="CCF"),
             fits.BinTableHDU.from_columns(orders, name="ORDERS"),
             fits.BinTableHDU.from_columns(notes, name="NOTES"),
+            *(saved_pairs.to_hdus(correlations.pair) if correlations.pair else ()),
         ]
     ).writeto(content)
     write_whole(Path(path), content.getvalue())
@@ -82,16 +95,31 @@ def read_correlations(path: str | os.PathLike[str]) -> Correlations:
             raise WrongKindError(
                 "not a file of saved correlation functions. Make one with mlccf ccf --save-ccf DIR."
             )
-        if (version := hdus[0].header.number(VERSION_CARD)) != FORMAT_VERSION:
+        if (version := hdus[0].header.number(VERSION_CARD)) not in (ONE_STAR, TWO_STARS):
             raise UnreadableError(
                 f"format version {version or 0:g} is not known to mlccf {__version__}. Upgrade it."
             )
         try:
-            return _version_1({hdu.name: hdu for hdu in hdus})
+            named = {hdu.name: hdu for hdu in hdus}
+            result = _version_1(named)
+            if version == ONE_STAR:
+                return result
+            return replace(result, pair=saved_pairs.from_hdus(named, len(result.rejected)))
         except (LookupError, ValueError, TypeError, ZeroDivisionError) as error:
             raise UnreadableError(
                 f"truncated or damaged ({error}). Save it again with --save-ccf."
             ) from error
+
+
+def has_two_stars(path: str) -> bool:
+    """Whether ``todcor`` saved this file. Any fault in it shows when it is read."""
+    try:
+        with open(path, "rb") if os.path.isfile(path) else io.BytesIO() as file:
+            start = file.read(2880)
+        start = load(path)[:2880] if start.startswith(b"\x1f\x8b") else start
+    except (OSError, ValueError, MlccfError):
+        return False
+    return re.search(rb"%s *= +%d " % (VERSION_CARD.encode(), TWO_STARS), start) is not None
 
 
 def _version_1(hdus: dict[str, Hdu]) -> Correlations:
@@ -116,12 +144,12 @@ def _version_1(hdus: dict[str, Hdu]) -> Correlations:
         )
     if not sound:
         raise UnreadableError("its arrays do not fit together. Save it again with --save-ccf.")
-    words = {name: _unescaped(header.text(key)) for key, name in _TEXT_CARDS.items()}
+    words = {name: unescaped(header.text(key)) for key, name in _TEXT_CARDS.items()}
     return Correlations(
         exposure=Exposure(
             bjd_tdb=header.number("BJD_TDB"), berv_kms=header.number("BERV"), **words
         ),
-        notes=tuple(Note(*map(_unescaped, row)) for row in notes),
+        notes=tuple(Note(*map(unescaped, row)) for row in notes),
         template_checksum=header.text("TPLSUM"),
         template_rv_kms=header.number("TPLRV") or 0.0,
         rows=Rows(np.array(table("ORDER"), np.intp), low, high),
@@ -129,16 +157,4 @@ def _version_1(hdus: dict[str, Hdu]) -> Correlations:
         n_pixels=n_pixels,
         sharpness=sharpness * C_KMS**2,
         rejected=np.array(table("REJECTED"), bool),
-    )
-
-
-def _escaped(value: str) -> str:
-    return value.encode("unicode_escape").decode("ascii")
-
-
-def _unescaped(value: str | bytes) -> str:
-    return (
-        (value.encode("ascii") if isinstance(value, str) else value)
-        .rstrip()
-        .decode("unicode_escape")
     )

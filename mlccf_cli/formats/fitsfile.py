@@ -175,3 +175,13 @@ def _whole(header: Header, key: str, most: int) -> int:
 def printable(value: str) -> str:
     """Text as FITS can hold it: printable ASCII, with escapes for the rest."""
     return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in value)
+
+
+def escaped(value: str) -> str:
+    """Any text as ASCII, for a card or a cell, so that ``unescaped`` gives it back."""
+    return value.encode("unicode_escape").decode("ascii")
+
+
+def unescaped(value: str | bytes) -> str:
+    raw = value.encode("ascii") if isinstance(value, str) else value
+    return raw.rstrip().decode("unicode_escape")

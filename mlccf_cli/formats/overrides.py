@@ -8,7 +8,7 @@ from mlccf_cli.formats import read_as
 from mlccf_cli.formats.document import Document
 from mlccf_cli.formats.instrument import Description, description_of
 from mlccf_cli.formats.source import naming
-from mlccf_cli.formats.targets import name_key, parse_coords, read_targets
+from mlccf_cli.formats.targets import Entry, name_key, parse_coords, read_targets
 from mlccf_cli.frames.earth import Site, Target
 from mlccf_cli.frames.sites import site_from
 from mlccf_cli.results import Note
@@ -22,7 +22,7 @@ class Reader:
     frame: str | None = None
     site: Site | None = None
     coords: Target | None = None
-    targets: Mapping[str, Target] | None = None
+    targets: Mapping[str, Entry] | None = None
 
     @classmethod
     def from_options(
@@ -68,11 +68,13 @@ class Reader:
 
     def _overridden(self, spectrum: Spectrum, medium_option: str) -> Spectrum:
         origin, target = spectrum.provenance, self.coords
-        if self.targets is not None and not (target := self.targets.get(name_key(spectrum.object))):
+        if entry := (self.targets or {}).get(name_key(spectrum.object)):
+            target = entry.target
+        elif self.targets is not None:
             note = Note(
                 "not_in_targets",
-                f"The object {spectrum.object!r} is not in --targets, so any position is the "
-                "header's. Add it to the table.",
+                f"The object {spectrum.object!r} is not in --targets, so it has the header's "
+                "position and the options' template. Add it to the table.",
             )
             origin = replace(origin, notes=(*origin.notes, note))
         given = {

@@ -1,8 +1,9 @@
-"""Positions that the user gives: ``--coords``, and the table of ``--targets``."""
+"""What the user says of the objects: ``--coords``, and the table of ``--targets``."""
 
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from mlccf_cli.errors import MlccfError
 from mlccf_cli.formats import delimited
@@ -10,6 +11,7 @@ from mlccf_cli.formats.angles import degrees
 from mlccf_cli.formats.encoding import lines_of
 from mlccf_cli.formats.source import load, naming
 from mlccf_cli.frames.earth import MAX_MOTION_MAS, MAX_PARALLAX_MAS, Target
+from mlccf_cli.settings import MAX_VELOCITY_KMS, check_rv_range
 
 _COLUMNS = {
     "object": r"OBJECT|NAME|TARGET|STAR|ID|MAIN_ID|(OBJECT|TARGET|STAR)_?NAME",
@@ -20,6 +22,12 @@ _COLUMNS = {
     "parallax": r"PARALLAX(_MAS)?|PLX(_VALUE)?",
     "distance": r"DIST(ANCE)?(_PC)?",
     "epoch": r"(REF_)?EPOCH",
+    "template": r"TEMPLATE_?1?",
+    "template2": r"TEMPLATE_?2",
+    "template_rv": r"TEMPLATE_?RV(_KMS)?",
+    "rv_range": r"RV_?RANGE(_KMS)?",
+    "rv_min": r"RV_?MIN(_KMS)?",
+    "rv_max": r"RV_?MAX(_KMS)?",
 }
 _UNITS = {
     "pmra": {"mas/yr": 1.0, "arcsec/yr": 1e3},
@@ -35,6 +43,20 @@ _BOUNDS = {
     "epoch": (1900.0, 2100.0),
 }
 _BLANK = ("", "-", "--", "~", "na", "n/a", "#n/a", "nan", "null", "none")
+
+
+_SETTINGS = {"template", "template2", "rv_range", "rv_min", "rv_max"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One line of the table. What it leaves empty comes from the header or the options."""
+
+    target: Target | None = None
+    template: str = ""
+    template2: str = ""
+    template_rv_kms: float = 0.0
+    rv_range: tuple[float, float] | None = None
 
 
 def name_key(name: str) -> str:
@@ -56,14 +78,14 @@ def parse_coords(text: str) -> Target:
     return _target(dict(zip(("ra", "dec", "pmra", "pmdec", "parallax"), words, strict=False)), {})
 
 
-def read_targets(path: str | os.PathLike[str]) -> dict[str, Target]:
+def read_targets(path: str | os.PathLike[str]) -> dict[str, Entry]:
     """By ``name_key`` of each object."""
     with naming(path):
         lines = lines_of(load(path))
         first, split, titles = _head(lines)
         columns, width = _columns(titles), len(titles)
         units = {key: delimited.name_and_unit(titles[i])[1] for key, i in columns.items()}
-        targets: dict[str, Target] = {}
+        targets: dict[str, Entry] = {}
         for number, line in enumerate(lines[first + 1 :], start=first + 2):
             cells = split(line)
             if delimited.is_comment(line) or not re.search(r"[^\W_]", line) or cells == titles:
@@ -72,11 +94,13 @@ def read_targets(path: str | os.PathLike[str]) -> dict[str, Target]:
                 if any(cells[width:]) and not cells[width].startswith("#"):
                     raise MlccfError("it has more cells than there are columns. Quote the cells.")
                 row = {key: cells[i] if i < len(cells) else "" for key, i in columns.items()}
-                target = _target(row, units)
+                target = _entry(row, units, os.path.dirname(path))
                 if not name_key(row["object"]):
                     raise MlccfError("it names no object. Give the name that the headers have.")
                 if targets.setdefault(name_key(row["object"]), target) != target:
-                    raise MlccfError(f"{row['object']} has another position above. Keep one.")
+                    raise MlccfError(
+                        f"{row['object']} has another position or setting above. Keep one."
+                    )
             except MlccfError as error:
                 raise MlccfError(f"line {number}: {error}") from error
         if not targets:
@@ -89,9 +113,13 @@ def _head(lines: list[str]) -> tuple[int, delimited.Splitter, list[str]]:
     for index, line in enumerate(lines[:200]):
         title = re.sub(r" +(?=[(\[])", "", line.lstrip("#! ")[:5000])
         split = delimited.best_splitter([title], lambda cells: len(_columns(cells)))
-        if {"object", "ra", "dec"} <= set(_columns(split(title))):
+        names = set(_columns(split(title)))
+        if "object" in names and ({"ra", "dec"} <= names or _SETTINGS & names):
             return index, split, split(title)
-    raise MlccfError("no line names the columns object, ra and dec. Add one at the top.")
+    raise MlccfError(
+        "no line names the columns object, ra and dec (or object, with template or rv_range). "
+        "Add one at the top."
+    )
 
 
 def _columns(cells: list[str]) -> dict[str, int]:
@@ -102,6 +130,38 @@ def _columns(cells: list[str]) -> dict[str, int]:
         for i, name in reversed(list(enumerate(names)))
         if re.fullmatch(pattern, name)
     }
+
+
+def _entry(row: Mapping[str, str], units: Mapping[str, str], folder: str) -> Entry:
+    given = {key: cell for key, cell in row.items() if cell.lower() not in _BLANK}
+    placed = given.keys() & {"ra", "dec"} or not _SETTINGS & row.keys()
+    target = _target({"ra": "", "dec": "", **row}, units) if placed else None
+    ends = [given[key] for key in ("rv_min", "rv_max") if key in given]
+    ends = given["rv_range"].split(":") if "rv_range" in given else ends
+    for key in ("rv_range", "rv_min", "rv_max", "template_rv"):
+        if (unit := units.get(key, "")).lower().replace(" ", "") not in ("", "km/s", "kms"):
+            raise MlccfError(f"{key} is in {unit}. Give it in km/s.")
+    *bounds, rv_kms = (_velocity(cell) for cell in (*ends, given.get("template_rv", "0")))
+    if len(bounds) not in (0, 2):
+        raise MlccfError("give both ends of the range: rv_range like -50:50, or rv_min and rv_max.")
+    rv_range = (bounds[0], bounds[1]) if bounds else None
+    if rv_range:
+        check_rv_range(rv_range)
+    one, two = (_template(given.get(key, ""), folder) for key in ("template", "template2"))
+    return Entry(target, one, two, rv_kms, rv_range)
+
+
+def _velocity(cell: str) -> float:
+    value = delimited.number(cell.strip())
+    if value is None or not abs(value) <= MAX_VELOCITY_KMS or re.search(r",\d{3}$", cell):
+        raise MlccfError(f"{cell!r} is no velocity. Give km/s, with a point for decimals.")
+    return value
+
+
+def _template(cell: str, folder: str) -> str:
+    """A path counts from the table's folder, if there is such a file."""
+    beside = os.path.join(folder, os.path.expanduser(cell))
+    return beside if cell and os.path.exists(beside) else cell
 
 
 def _target(row: Mapping[str, str], units: Mapping[str, str]) -> Target:

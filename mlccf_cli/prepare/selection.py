@@ -69,7 +69,7 @@ def select(
         rows = list(rows_of(cut(number, wave, flux, error, blaze, lag=lag, min_gap=MIN_GAP)))
         rows = [_in_medium(row, lag, media) for row in rows]
         near = [
-            row for row in rows if not template or _overlaps(row.log_wave, template.log, lag_range)
+            row for row in rows if not template or overlaps(row.log_wave, template.log, lag_range)
         ]
         pieces += near
         if not near:
@@ -130,7 +130,7 @@ def no_data() -> MlccfError:
     )
 
 
-def _overlaps(log_wave: Floats, template: LogTemplate, lag_range: tuple[float, float]) -> bool:
+def overlaps(log_wave: Floats, template: LogTemplate, lag_range: tuple[float, float]) -> bool:
     """Whether any part of the template can fall on these pixels, in a search of the usual size."""
     reach = to_lag(500.0)
     low, high = log_wave[0] - max(lag_range[1], reach), log_wave[-1] - min(lag_range[0], -reach)

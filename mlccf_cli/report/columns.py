@@ -52,6 +52,20 @@ RESULT = (
     Column("vsini_kms", float, 2, "km/s"),
 )
 
+_SECOND = Column("rv2_kms", float, 7, "km/s"), Column("rv2_err_kms", float, 7, "km/s")
+PAIR_RESULT = (
+    *RESULT,
+    *_SECOND,
+    Column("rv12_corr", float, 4),
+    Column("ratio", float, 6),
+    Column("ratio_err", float, 6),
+    Column("significance2", float, 2),
+    Column("vsini2_kms", float, 2, "km/s"),
+    Column("template2"),
+    Column("ratio_wave_angstrom", float, 1, "Angstrom"),
+    Column("ratio_slope", float, 3),
+)
+
 PER_ORDER = (
     Column("file"),
     Column("order", int),
@@ -62,6 +76,8 @@ PER_ORDER = (
     _PEAK,
     Column("status"),
 )
+
+PAIR_PER_ORDER = (*PER_ORDER, *_SECOND)
 
 INFO = (
     *map(Column, ("file", "status", "flags", "message", "object", "object_source")),

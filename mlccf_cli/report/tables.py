@@ -3,7 +3,11 @@
 import csv
 import io
 import json
+import math
+import sys
+from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +26,7 @@ _EXTENSIONS = {
 }
 
 Columns = Sequence[Column]
-Records = Sequence[object]
+Records = Iterable[object]
 Meta = Mapping[str, str]
 
 
@@ -32,6 +36,8 @@ def format_of(path: Path) -> str:
 
 def visible(value: str) -> str:
     """Text with escapes in place of control codes, so that a header cannot steer a terminal."""
+    if value.isprintable():
+        return value
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in value)
 
 
@@ -59,33 +65,37 @@ def _csv(columns: Columns, records: Records, meta: Meta) -> bytes:
 
 
 def _rdb(columns: Columns, records: Records, meta: Meta) -> bytes:
-    lines = [
-        [column.name for column in columns],
-        ["S" if column.kind is str else "N" for column in columns],
-        *([visible(column.text(record)) for column in columns] for record in records),
-    ]
-    return "".join("\t".join(line) + "\n" for line in lines).encode()
+    head = [c.name for c in columns], ["S" if c.kind is str else "N" for c in columns]
+    rows = ([visible(column.text(record)) for column in columns] for record in records)
+    return b"".join(("\t".join(line) + "\n").encode() for line in chain(head, rows))
 
 
 def _json(columns: Columns, records: Records, meta: Meta) -> bytes:
-    rows = [{column.name: column.value(record) for column in columns} for record in records]
-    return (json.dumps(rows, indent=1, allow_nan=False) + "\n").encode()
+    rows = ({column.name: column.value(record) for column in columns} for record in records)
+    items = (json.dumps([row], indent=1, allow_nan=False)[1:-2].encode() for row in rows)
+    return b"[" + b",".join(items) + b"\n]\n"
 
 
 def _astropy_table(columns: Columns, records: Records, clean: Callable[[str], str]) -> Any:
     from astropy.table import Column as Plain
     from astropy.table import MaskedColumn, Table
 
+    # Rows are read once, and kept as compactly as they can be: there may be a million.
+    cells: list[Any] = [[] if column.kind is str else array("d") for column in columns]
+    for record in records:
+        for column, values in zip(columns, cells, strict=True):
+            value = column.value(record)
+            if isinstance(value, str):
+                values.append(sys.intern(clean(value)))
+            else:
+                values.append(math.nan if value is None else value)
     table = Table()
-    for column in columns:
-        values = [column.value(record) for record in records]
+    for column, values in zip(columns, cells, strict=True):
         if column.kind is float:
-            filled = [float("nan") if value is None else value for value in values]
-            mask = [value is None for value in values]
-            table[column.name] = MaskedColumn(filled, mask=mask, dtype=float, unit=column.unit)
+            mask = list(map(math.isnan, values))
+            table[column.name] = MaskedColumn(values, mask=mask, dtype=float, unit=column.unit)
         else:
-            cells = [clean(value) if isinstance(value, str) else value for value in values]
-            table[column.name] = Plain(cells, dtype=column.kind)
+            table[column.name] = Plain(values, dtype=column.kind)
     return table
 
 

@@ -2,10 +2,8 @@
 
 import io
 import os
-import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING
 
@@ -19,19 +17,18 @@ from mlccf_cli.report.tables import visible
 from mlccf_cli.results import Measurement
 
 if TYPE_CHECKING:
+    from mlccf_cli.report.output import View
     from mlccf_cli.simulation.paper import Figure
 
 STYLES = {"ok": "green", "warning": "yellow", "failed": "red"}
-View = Callable[[int], RenderableType]
-"""Something to show, given the width of the screen."""
 
 
-def show(view: View) -> None:
+def show(view: "View") -> None:
     console = Console(highlight=False)
     console.print(view(console.width))
 
 
-def as_text(view: View) -> bytes:
+def as_text(view: "View") -> bytes:
     content = io.StringIO()
     Console(file=content, width=80, highlight=False, color_system=None).print(view(80))
     return content.getvalue().encode()
@@ -39,21 +36,23 @@ def as_text(view: View) -> bytes:
 
 def results(rows: Sequence[Measurement], width: int) -> RenderableType:
     """The table, and under it each distinct message once."""
-    errors = [row.rv_err_kms for row in rows if row.rv_err_kms is not None]
-    least = min(errors, default=1.0)
-    decimals = next((n for n in range(2, 6) if least >= 10.0 ** (1 - n)), 6)
-    cells = {
-        "BJD (TDB)": [_number(row.bjd_tdb, 5) for row in rows],
-        "RV km/s": [_number(row.rv_kms, decimals) for row in rows],
-        "error": [_number(row.rv_err_kms, decimals) for row in rows],
-        "signif": [_number(row.significance, 1) for row in rows],
-        "ord": [str(row.n_orders or "") for row in rows],
-    }
+    cells = {"BJD (TDB)": [_number(row.bjd_tdb, 5) for row in rows]}
+    first = _velocities([(row.rv_kms, row.rv_err_kms) for row in rows])
+    if any(row.rv2_kms is not None for row in rows):
+        second = _velocities([(row.rv2_kms, row.rv2_err_kms) for row in rows])
+        cells |= {"RV1 km/s": first[0], "err1": first[1], "RV2 km/s": second[0], "err2": second[1]}
+        cells["sig2"] = [_number(row.significance2, 1) for row in rows]
+        if width < 90:
+            cells["BJD (TDB)"] = [_number(row.bjd_tdb, 3) for row in rows]
+    else:
+        cells |= {"RV km/s": first[0], "error": first[1]}
+        cells["signif"] = [_number(row.significance, 1) for row in rows]
+        cells["ord"] = [str(row.n_orders or "") for row in rows]
     cells = {title: column for title, column in cells.items() if any(column)}
     statuses = [Text(row.status, STYLES[row.status]) for row in rows]
     taken = sum(2 + max(map(len, [title, *column])) for title, column in cells.items())
     room = width - taken - 2 - max([len("status"), *(len(row.status) for row in rows)])
-    names = _short_names([row.file for row in rows], max(room, 12))
+    names = _short_names([row.file for row in rows], max(room, 8))
 
     table = _table()
     table.add_column("file", no_wrap=True)
@@ -65,10 +64,26 @@ def results(rows: Sequence[Measurement], width: int) -> RenderableType:
     return Group(table, *_footnotes(rows, names))
 
 
+def _velocities(values: Sequence[tuple[float | None, float | None]]) -> list[list[str]]:
+    """Velocities and errors, to two digits of the smallest error."""
+    least = min((error for _, error in values if error is not None), default=1.0)
+    decimals = next((n for n in range(2, 6) if least >= 10.0 ** (1 - n)), 6)
+    return [[_number(pair[k], decimals) for pair in values] for k in range(2)]
+
+
 def _footnotes(rows: Sequence[Measurement], names: Sequence[str]) -> Iterator[RenderableType]:
     frames = sorted({row.frame for row in rows if row.rv_kms is not None})
     if frames:
         yield Text(f"Frame: {' and '.join(frames)}. Method: {rows[0].method}.", "dim")
+    pairs = {(r.ratio, r.vsini_kms, r.vsini2_kms): r for r in rows if r.ratio is not None}
+    if len(pairs) == 1:
+        (row,) = pairs.values()
+        error = f" +- {row.ratio_err:.2g}" if row.ratio_err else ""
+        spins = " and ".join(
+            "-" if v is None else f"{v:.1f}" for v in (row.vsini_kms, row.vsini2_kms)
+        )
+        spun = "" if row.vsini_kms is row.vsini2_kms is None else f" vsini: {spins} km/s."
+        yield Text(f"Light ratio: {row.ratio:.3g}{error}.{spun}", "dim")
     sharing = defaultdict(list)
     for row, name in zip(rows, names, strict=True):
         if row.message:
@@ -93,28 +108,6 @@ def figures(rows: Sequence["Figure"], width: int) -> RenderableType:
             table.add_row(Text("  " + figure.quantity), *numbers)
     note = "For error / sigma, the paper's figure is the unit Gaussian that it draws."
     return Group(table, Text(note, "dim"))
-
-
-@contextmanager
-def progress(title: str, total: float, *, enabled: bool) -> Iterator[Callable[[float], None]]:
-    """Yields a function that advances the bar. There is a bar only on a terminal."""
-    if not (enabled and sys.stderr.isatty()):
-        yield lambda amount: None
-        return
-    from rich import progress as bars
-
-    with bars.Progress(
-        bars.TextColumn(title),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn() if total > 1 else bars.TaskProgressColumn(),
-        bars.TimeRemainingColumn(),
-        bars.TextColumn("left"),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda amount: bar.advance(task, amount)
 
 
 def _table() -> Table:

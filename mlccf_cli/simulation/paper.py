@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -52,6 +52,8 @@ class Bench:
     log_wave: Floats
     flux: Floats
     template: Template
+    samples: dict[str, Floats] = field(default_factory=dict)
+    """The draws behind the figures, for their histograms."""
 
     def draw(self, rng: np.random.Generator, orders: list[int], noise: Floats | float) -> Analysis:
         flux = self.flux[orders] + np.reshape(noise, (-1, 1)) * rng.standard_normal(
@@ -110,7 +112,9 @@ def one_order(
             lags += solution.own.lags[solution.own.measured].tolist()
             errors += solution.own.errors[solution.own.measured].tolist()
         advance(count / draws)
-    yield from _pulls(f"one order, noise {noise:g}", np.divide(lags, errors))
+    experiment = f"one order, noise {noise:g}"
+    bench.samples[experiment] = np.divide(lags, errors)
+    yield from _pulls(experiment, bench.samples[experiment])
 
 
 def faint_orders(
@@ -155,6 +159,7 @@ def uneven_orders(
             prominences[method].append(prominence)
         advance(1 / draws)
     experiment = "ten orders, noise 0.1 i"
+    bench.samples.update({k: np.array(v) for k, v in {**lags, experiment: pulls}.items()})
     for method, paper in PAPER_SCATTER_KMS.items():
         scatter = C_KMS * float(np.std(lags[method])) if lags[method] else None
         yield Figure(experiment, f"scatter of {method.upper()}, km/s", scatter, paper)

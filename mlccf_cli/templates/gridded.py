@@ -9,6 +9,7 @@ from scipy import ndimage
 from mlccf_cli.arrays import Bools, Floats, Single
 from mlccf_cli.core.grid import Grid, LogTemplate
 from mlccf_cli.doppler import to_lag
+from mlccf_cli.frames.medium import convert
 from mlccf_cli.prepare.blocks import CELL, knot_spacing
 from mlccf_cli.prepare.spline import smooth
 
@@ -40,6 +41,15 @@ class Gridded:
         flux, places = self.flux.copy(), np.flatnonzero(self.known)
         flux[~self.known] = np.interp(np.flatnonzero(~self.known), places, flux[places])
         return replace(self, flux=flux)
+
+    def converted(self, source: str, target: str) -> "Gridded":
+        """From air to vacuum, or back."""
+        start = float(np.log(convert(np.exp([self.start]), source, target))[0])
+        moved = replace(self, start=start)
+        at = (np.log(convert(np.exp(moved.log_wave), target, source)) - self.start) / self.step
+        flux = ndimage.map_coordinates(self.filled().flux, [at], order=5, mode="nearest")
+        known = np.interp(at, np.arange(len(at)), 1.0 * self.known, left=0, right=0) == 1
+        return replace(moved, flux=flux, known=known)
 
     def prepared(self) -> LogTemplate | None:
         """Split into lines and baseline, and splined. None if there are no lines."""

@@ -1,13 +1,14 @@
 """Running sums of exposures on one grid, from which any one of them can be taken out again."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
-from mlccf_cli.arrays import Floats, column, ratio, row_dot
+from mlccf_cli.arrays import Floats, Single, column, ratio, row_dot
+from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.prepare.blocks import knot_spacing, stack
 from mlccf_cli.prepare.continuum import MIN_CONTINUUM, normalise
 from mlccf_cli.prepare.noise import pixel_sigma
@@ -40,6 +41,25 @@ class Layer:
 
 
 @dataclass(frozen=True)
+class Companion:
+    """A second star in one exposure, to be taken out of it."""
+
+    template: LogTemplate
+    lag: float | None
+    """None if it is not known: then only the star's continuum goes."""
+    share: Callable[[Floats], Floats]
+    """Of the light, by ln(lambda)."""
+
+    def light(self, log_wave: Floats) -> tuple[Floats, Floats]:
+        """Its share of each row's light, and its flux."""
+        share = self.share(log_wave[:, [0, -1]].mean(axis=1)).astype(Single)[:, None]
+        if self.lag is None:
+            return share, share
+        shape = self.template.shifted(log_wave, self.lag)
+        return share, share * np.where(shape.covered, shape.lines + shape.baseline, 1)
+
+
+@dataclass(frozen=True)
 class Canvas:
     start: float
     step: float
@@ -56,10 +76,12 @@ class Canvas:
     def blank(self) -> Layer:
         return Layer(np.zeros(self.size), np.zeros(self.size))
 
-    def layer(self, pieces: Sequence[Piece], lag: float, guide: Template) -> Layer:
+    def layer(
+        self, pieces: Sequence[Piece], lag: float, guide: Template, other: Companion | None
+    ) -> Layer:
         """One exposure at rest, on the guide's continuum, weighted by its noise, less outliers."""
         layer = self.blank()
-        for log_wave, flux, weight, model in _levelled(pieces, lag, guide):
+        for log_wave, flux, weight, model in _levelled(pieces, lag, guide, other):
             ends = np.ceil((log_wave[[0, -1]] - self.start) / self.step).clip(0, self.size)
             points = np.arange(*ends.astype(int))
             pixels = np.arange(len(flux), dtype=float)
@@ -119,7 +141,9 @@ class Canvas:
         return max(int(noisy.argmax()), 3) / window if noisy.any() else None
 
 
-def _levelled(pieces: Sequence[Piece], lag: float, guide: Template) -> Iterator[Floats]:
+def _levelled(
+    pieces: Sequence[Piece], lag: float, guide: Template, other: Companion | None
+) -> Iterator[Floats]:
     """Each row's ln(lambda) at rest, flux, inverse variance, and the guide's flux."""
     ordered, blocks = stack(pieces, knot_spacing(guide.log.scale))
     lengths = iter(len(piece.flux) for piece in ordered)
@@ -133,6 +157,10 @@ def _levelled(pieces: Sequence[Piece], lag: float, guide: Template) -> Iterator[
         covered = (good & shape.covered).astype(flux.dtype)
         level = column(ratio(row_dot(covered, model), row_dot(covered, covered), fill=1.0), flux)
         model = np.where(shape.covered, model, level)
+        own, share, stray = model, np.zeros((1, 1), Single), np.zeros((1, 1), Single)
+        if other is not None:
+            share, stray = other.light(block.log_wave)
+            model = (1 - share) * own + stray
         for _ in range(2):
             carrier = precision * model * keep * np.maximum(covered, _UNGUIDED_WEIGHT)
             spline = SplineFit(carrier * model, block.n_segments)
@@ -148,7 +176,12 @@ def _levelled(pieces: Sequence[Piece], lag: float, guide: Template) -> Iterator[
         lit = good & keep & (continuum > MIN_CONTINUUM)
         continuum = np.maximum(continuum, MIN_CONTINUUM)
         anchored = (good & shape.covered).sum(axis=1) > 0.1 * good.sum(axis=1)
-        arrays = block.log_wave - lag, flux / continuum, precision * continuum**2 * lit, model
+        arrays = (
+            block.log_wave - lag,
+            (flux / continuum - stray) / (1 - share),
+            precision * (continuum * (1 - share)) ** 2 * lit,
+            own,
+        )
         for row, usable in zip(np.stack(arrays, axis=1), anchored, strict=True):
             length = next(lengths)
             if usable and row[2].any():

@@ -124,6 +124,14 @@ class Template:
         template.lines = self.lines
         return template
 
+    def in_medium(self, medium: str | None, own: str | None) -> "Template":
+        """With its wavelengths moved from the medium ``own`` to ``medium``."""
+        if medium is None or own is None or medium == own:
+            return self
+        if medium not in self._moved:
+            self._moved[medium] = self.of(self.star.converted(own, medium), self.label)
+        return self._moved[medium].relabelled(**{**vars(self.label), "medium": medium})
+
     def relabelled(self, **changes: Any) -> Self:
         template = copy.copy(self)
         template.label = replace(self.label, **changes)
@@ -135,6 +143,7 @@ class Template:
             raise MlccfError("The template is flat, or too short for its lines. Use another.")
         self.star, self.label, self.log = star, label, prepared
         self._coarse: dict[int, Grid] = {}
+        self._moved: dict[str, Template] = {}
 
     @cached_property
     def lines(self) -> tuple[Floats, Floats]:

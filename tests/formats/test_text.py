@@ -88,7 +88,9 @@ BARNARD = Target(269.45208, 4.69336, -802.0, 10362.0, 1000 / 1.828)
 )
 def test_target_tables(tmp_path, text):
     (path := tmp_path / "t.csv").write_bytes(text.encode("utf-16"))
-    assert vars(read_targets(path)[name_key("GJ_699")]) == pytest.approx(vars(BARNARD), rel=1e-7)
+    assert vars(read_targets(path)[name_key("GJ_699")].target) == pytest.approx(
+        vars(BARNARD), rel=1e-7
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ REQUEST = Request(tellurics=tellurics.built_in())
 def against_self(spectra, request=REQUEST):
     named = {str(i): replace(one, name=str(i)) for i, one in enumerate(spectra)}
     sums = co_add(list(named), named.get, request)
-    return [sums.measure(one, request) for one in named.values()]
+    return [sums.measure(one, request)[0] for one in named.values()]
 
 
 def velocities(results):

@@ -1,0 +1,83 @@
+"""Which exposures are of one object. What is decided once for each keeps its zero point steady."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mlccf_cli.formats.targets import name_key
+from mlccf_cli.spectrum import Spectrum
+
+SAME_STAR_DEG = 0.2
+"""Exposures of one name that lie further apart are of different stars, as under OBJECT = STD."""
+
+Key = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Identity:
+    object: str
+    group: str
+    ra_deg: float | None = None
+    dec_deg: float | None = None
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> "Identity":
+        name, target = name_key(spectrum.object), spectrum.pointing.target
+        if target is not None:
+            return cls(spectrum.object, name, target.ra_deg, target.dec_deg)
+        # With no name either, at least files of different make are kept apart.
+        sources = spectrum.provenance.sources
+        make = f"{sources.get('instrument')} {sources.get('layout')} {spectrum.n_orders}"
+        return cls(spectrum.object, name or make)
+
+    def matches(self, other: "Identity") -> bool:
+        if self.group != other.group:
+            return False
+        if None in (self.ra_deg, other.ra_deg):
+            return True
+        ra, dec, ra2, dec2 = (
+            math.radians(x or 0.0) for x in (self.ra_deg, self.dec_deg, other.ra_deg, other.dec_deg)
+        )
+        cosine = math.sin(dec) * math.sin(dec2) + math.cos(dec) * math.cos(dec2) * math.cos(
+            ra - ra2
+        )
+        return cosine > math.cos(math.radians(SAME_STAR_DEG))
+
+
+@dataclass
+class Objects:
+    """Sorts exposures into objects, by name and by place."""
+
+    firsts: dict[str, list[Identity]] = field(default_factory=dict)
+    exposures: dict[Key, dict[str, float]] = field(default_factory=dict)
+
+    def key(self, identity: Identity) -> Key:
+        known = self.firsts.setdefault(identity.group, [])
+        index = next((i for i, first in enumerate(known) if first.matches(identity)), len(known))
+        if index == len(known):
+            known.append(identity)
+        return identity.group, index
+
+    def first(self, key: Key) -> Identity:
+        return self.firsts[key[0]][key[1]]
+
+    def add(self, identity: Identity, name: str, merit: float) -> Key:
+        self.exposures.setdefault(key := self.key(identity), {})[name] = merit
+        return key
+
+    def best_first(self, key: Key) -> list[str]:
+        merits = self.exposures.get(key, {})
+        return sorted(merits, key=lambda name: -merits[name])
+
+
+def information(spectrum: Spectrum) -> float:
+    """Pixels times (S/N)^2, roughly. Every other pixel has its own noise, even if resampled."""
+    total = 0.0
+    with np.errstate(all="ignore"):
+        for _, _, flux, _, _ in spectrum.orders():
+            flux = flux[np.isfinite(flux) & (flux != 0)]
+            if len(flux) > 48:
+                noise = np.median(np.abs(np.diff(flux[::2], n=4)))
+                total += len(flux) * float(np.nan_to_num(np.median(flux) / noise, posinf=1e6)) ** 2
+    return total

@@ -1,0 +1,120 @@
+"""What a run has left to do, and whether its rows may stand beside those of an earlier one."""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mlccf_cli.batch.inputs import Input
+from mlccf_cli.batch.job import Job
+from mlccf_cli.batch.journal import Journal, stamp_of
+from mlccf_cli.batch.tasks import stems
+from mlccf_cli.errors import MlccfError
+
+
+@dataclass(frozen=True, slots=True)
+class Task:
+    item: Input
+    key: str
+    """Names its row, whatever the working directory and however the path is spelt."""
+    stem: str
+
+
+def tasks_for(
+    inputs: Sequence[Input], table: Path | None, journal: Journal
+) -> tuple[list[Task], list[str]]:
+    """A task for each input, and the keys of the table's rows, which include all earlier ones."""
+    home, seen, keys = str(table.resolve().parent) if table else os.getcwd(), Counter[str](), []
+    folders: dict[str, str] = {}
+    for item in inputs:
+        folder, name = os.path.split(item.path.replace("\0", ""))
+        if folder not in folders:
+            folders[folder] = os.path.relpath(os.path.realpath(folder), home)
+        path = os.path.join(folders[folder], name)
+        keys.append(f"{path}\0{seen[path]}" if seen[path] else path)
+        seen[path] += 1
+    given = set(keys)
+    absent = [key for key in journal.records if key not in given]
+    # Files made from an earlier input must not be replaced by those of a namesake.
+    names = stems(
+        [*(item.path for item in inputs), *(os.path.join(home, k.split("\0")[0]) for k in absent)]
+    )
+    order = [*absent, *keys]
+    if absent and keys == sorted(keys):
+        order.sort()
+    return [Task(*parts) for parts in zip(inputs, keys, names, strict=False)], order
+
+
+def is_done(task: Task, journal: Journal, wanted: str) -> bool:
+    record = journal.records.get(task.key)
+    if record is None or record.stamp != stamp_of(task.item.path):
+        return False
+    if record.status == "skipped":
+        return task.item.found
+    return record.status in ("ok", "warning") and set(wanted) <= set(record.made)
+
+
+def settings_of(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
+    """All that bears on the numbers, by the option that sets it. Files count by their content."""
+    request, settings = (
+        job.setup.request,
+        {"command": "todcor" if len(job.setup.stars) > 1 else "ccf"},
+    )
+    result: dict[str, Any] = {
+        **settings,
+        "--method": request.method,
+        "--rv-range": request.rv_range,
+        "--orders": request.orders and sorted(request.orders),
+        "--exclude": sorted(request.exclude),
+        "--bary": request.bary,
+        "--ratio": job.setup.ratio,
+        "--resolution": job.setup.stars[0].resolution,
+        "--limb-darkening": job.setup.stars[0].limb_darkening,
+        **{f"--{name}": options[name] for name in ("medium", "frame", "site", "coords")},
+        **{f"--{name}": _content(options[name]) for name in ("tellurics", "instrument")},
+        "--targets": job.reader.targets is not None,
+    }
+    for mark, star, bank in zip(("", "2"), job.setup.stars, job.planner.banks, strict=False):
+        labels = [template.label for template in bank.templates]
+        result[f"--template{mark}"] = [label.checksum for label in labels]
+        result[f"--template{mark}-rv"] = star.rv_kms
+        result[f"--template{mark}-medium"] = [label.medium for label in labels]
+        result[f"--vsini{mark}"] = bank.vsini
+    return result
+
+
+def entry_of(job: Job, object_: str) -> list[Any]:
+    """What ``--targets`` says of one object. Lines for other objects may come and go."""
+    entry = job.entry(object_)
+    place = entry.target and [float(x) for x in vars(entry.target).values()]
+    templates = [_content(entry.template), _content(entry.template2)]
+    return [place, *templates, entry.template_rv_kms, entry.rv_range and list(entry.rv_range)]
+
+
+def check_same(journal: Journal, job: Job, settings: Mapping[str, Any], table: Path | None) -> None:
+    old, new = journal.settings, Journal(None, settings).settings
+    changed = [name for name in new if old.get(name) != new[name]]
+    if "--template" in changed:
+        changed = [name for name in changed if not name.startswith("--template-")]
+    for plan in journal.plans if not changed else ():
+        if plan["entry"] != entry_of(job, name := plan["identity"]["object"]):
+            changed = [f"line in --targets for {name}"]
+    if changed:
+        what = "command" if "command" in changed else " and ".join(changed[:3])
+        raise MlccfError(
+            f"{table} was made with another {what}, and results with different settings must not "
+            "be mixed. Give the same as then, another -o, or --overwrite in place of --resume."
+        )
+
+
+def _content(name: str | None) -> str | None:
+    if not name or not os.path.exists(name):
+        return name
+    digest = hashlib.sha256()
+    for path in sorted(Path(name).iterdir()) if os.path.isdir(name) else [Path(name)]:
+        if path.is_file():
+            digest.update(path.read_bytes())
+    return digest.hexdigest()

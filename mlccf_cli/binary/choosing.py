@@ -1,0 +1,254 @@
+"""What is decided once for a binary: its templates, their rotations, and the light ratio."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import fft
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.binary.likelihood import Prior, Ratio, log_likelihood, shared
+from mlccf_cli.binary.measuring import Outcome, Templates, begun, examined
+from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.sums import CROSS, OTHER, OWN, POWER
+from mlccf_cli.choosing import TRIAL_VSINI_KMS, best_vsini, choose, near
+from mlccf_cli.core.grid import LogTemplate
+from mlccf_cli.doppler import C_KMS
+from mlccf_cli.errors import MlccfError
+from mlccf_cli.measuring import Request, framed_for
+from mlccf_cli.spectrum import Spectrum
+from mlccf_cli.templates.bank import Bank, Pick
+from mlccf_cli.templates.broadening import rotation_transform
+from mlccf_cli.templates.template import Template
+
+CHOICE_TRIES = 6
+"""Exposures in which the pair of templates is sought, until one shows the stars apart."""
+RATIO_TRIES, RATIO_EXPOSURES = 24, 6
+ROTATION_EXPOSURES = 3
+Picks = tuple[Pick, Pick]
+
+
+@dataclass(frozen=True)
+class Trial:
+    picks: Picks
+    outcome: Outcome | None
+
+    @property
+    def merit(self) -> float:
+        """The fainter star's significance, if it was found. It grows with the fit of both."""
+        return self.outcome.finding.significance if self.outcome and self.outcome.pair else 0.0
+
+    @property
+    def apart(self) -> bool:
+        return bool(self.outcome and self.outcome.pair and not self.outcome.pair.blended)
+
+    @property
+    def likelihood(self) -> float:
+        if not (self.outcome and self.outcome.pair):
+            return 0.0
+        moments = self.outcome.pixels.moments(self.outcome.pixels.point)
+        counted = replace(moments, n_pixels=self.outcome.pixels.pixels.counts.astype(float))
+        return log_likelihood(counted.select(moments.present), self.outcome.pair.point)
+
+
+@dataclass
+class Chooser:
+    banks: tuple[Bank, Bank]
+    given: Prior
+    request: Request
+    own_template: Callable[[Spectrum], Template] | None = None
+    """The first star's template for each exposure, in place of the first bank."""
+    log: list[str] = field(default_factory=list)
+
+    def decide(self, names: Sequence[str], read: Callable[[str], Spectrum]) -> tuple[Picks, Prior]:
+        """``names`` begin with the best exposure."""
+        picks = self._picks(map(read, names[:CHOICE_TRIES]))
+        fitted = any(bank.auto for bank in self.banks)
+        if len(names) == 1 and not fitted:
+            return picks, self.given
+        found = self._sightings(picks, map(read, names[:RATIO_TRIES]))
+        for _ in range(3 if fitted and found else 0):
+            before, picks = picks, self._polished(picks, found[:ROTATION_EXPOSURES])
+            found = self._sightings(picks, (one.ready.spectrum for one in found)) or found
+            if all(_close(old, new) for old, new in zip(before, picks, strict=True)):
+                break
+        law = _shared_ratio(found)
+        if law and law.log > 0 and self.banks[0] is self.banks[1] and not self.given.ratio:
+            picks, law = picks[::-1], replace(law, log=-law.log, slope=-law.slope)
+        sure = len(found) > 1 or any(o.finding.significance > 2 * o.finding.needed for o in found)
+        if law is None or len(names) == 1 or not sure:
+            return picks, self.given
+        self.log.append(f"  light ratio {math.exp(law.log):.4g}, from {len(found)} exposures")
+        return picks, Prior(self.given.ratio or law, seen=True)
+
+    def templates(self, picks: Picks, spectrum: Spectrum) -> Templates:
+        one = self.own_template(spectrum) if self.own_template else self.banks[0].template(picks[0])
+        return one, self.banks[1].template(picks[1])
+
+    def _tried(self, picks: Picks, spectrum: Spectrum) -> Trial:
+        try:
+            templates = self.templates(picks, spectrum)
+            framed = framed_for(spectrum, templates[0], self.request)
+            return Trial(picks, examined(framed, templates, Prior(), self.request))
+        except MlccfError:
+            return Trial(picks, None)
+
+    def _picks(self, spectra: Iterator[Spectrum]) -> Picks:
+        one, two = self.banks
+        best, lone = Trial((one.first, two.first), None), None
+        for spectrum in spectra if one.has_choice or two.has_choice else ():
+            if lone is None:
+                lone = one.first
+                if one.has_choice:
+                    lone = one.pick_of(
+                        choose(
+                            spectrum, one.templates, self.request, one.vsini, one.limb_darkening
+                        ).template
+                    )
+                best = Trial((lone, two.first), None)
+            trial = self._best_in(spectrum, lone)
+            best = max(best, trial, key=lambda t: (t.apart, t.merit))
+            if best.apart and best.outcome and best.merit > 1.5 * best.outcome.finding.needed:
+                break
+        if not best.merit and lone is not None:
+            # With no second star to go by, the likeliest is one like the first.
+            like = lone.index if two.checksums == one.checksums else 0
+            return lone, Pick(
+                like, lone.vsini_kms if two.auto and one.auto else two.first.vsini_kms
+            )
+        return best.picks
+
+    def _best_in(self, spectrum: Spectrum, lone: Pick) -> Trial:
+        """Each bank in turn, with the other star's template held."""
+        one, two = self.banks
+        best = max(
+            (t for j in range(len(two.templates)) for t in self._trials(spectrum, lone, j)),
+            key=lambda trial: trial.merit,
+            default=Trial((lone, two.first), None),
+        )
+        if best.merit and len(one.templates) > 1:
+            others = [Pick(i, best.picks[0].vsini_kms) for i in range(len(one.templates))]
+            rivals = [(pick, best.picks[1]) for pick in others if pick != best.picks[0]]
+            if one.checksums == two.checksums:
+                a, b = best.picks
+                rivals.append((replace(a, index=b.index), replace(b, index=a.index)))
+            trials = (self._tried(picks, spectrum) for picks in dict.fromkeys(rivals))
+            best = max(itertools.chain([best], trials), key=lambda trial: trial.likelihood)
+        return best
+
+    def _trials(self, spectrum: Spectrum, lone: Pick, second: int) -> Iterator[Trial]:
+        """For a faint companion the first star keeps the rotation that it has alone. Beside a
+        bright one, that rotation may span both."""
+        one, two = self.banks
+        sharp, seen = replace(two.first, index=second), set()
+        for first, free in [(lone, False), (replace(one.first, index=lone.index), True)][
+            : 1 + one.auto
+        ]:
+            picks = first, sharp
+            if free or two.auto:
+                try:
+                    templates = self.templates(picks, spectrum)
+                    framed = framed_for(spectrum, templates[0], self.request)
+                    *_, start, search = begun(framed, templates, Prior(), self.request)
+                except MlccfError:
+                    continue
+                pooled = Pooled(start.sums(), start.point, search.peak_width)
+                v1, v2 = _rough_rotations(
+                    pooled, (free, two.auto), self.request, two.limb_darkening
+                )
+                picks = (
+                    Pick(first.index, v1) if free else first,
+                    Pick(second, v2) if two.auto else sharp,
+                )
+            if picks not in seen:
+                seen.add(picks)
+                yield self._tried(picks, spectrum)
+
+    def _sightings(self, picks: Picks, spectra: Iterator[Spectrum]) -> list[Outcome]:
+        """Exposures that show both stars: the widest apart first, and blended ones only at need."""
+        apart: list[Outcome] = []
+        blended: list[Outcome] = []
+        for spectrum in spectra:
+            trial = self._tried(picks, spectrum)
+            if trial.outcome and trial.apart:
+                apart.append(trial.outcome)
+            elif trial.outcome and trial.merit and len(blended) < RATIO_EXPOSURES:
+                blended.append(trial.outcome)
+            if len(apart) == RATIO_EXPOSURES:
+                break
+        return sorted(apart or blended, key=lambda one: -abs(one.pixels.point.separation))
+
+    def _polished(self, picks: Picks, found: Sequence[Outcome]) -> Picks:
+        """Each rotation in turn, by the likelihood on the pixels of these exposures."""
+        result, current = list(picks), [list(one.pixels.templates) for one in found]
+        for k, bank in enumerate(self.banks):
+            if not bank.auto:
+                continue
+
+            def misfit(trial: LogTemplate, k: int = k) -> float:
+                total = 0.0
+                for one, pair in zip(found, current, strict=True):
+                    pair[k] = trial
+                    total += one.pixels.misfit((pair[0], pair[1]), free=True)
+                return total
+
+            sharp = bank.templates[picks[k].index]
+            sharp = sharp.in_medium(found[0].templates[k].label.medium, sharp.label.medium)
+            part = near(sharp, found[0].single.pieces, found[0].pixels.point.lags[k])
+            vsini_kms = best_vsini(misfit, part, picks[k].vsini_kms or 0.0, bank.limb_darkening)
+            result[k] = Pick(picks[k].index, vsini_kms)
+        return result[0], result[1]
+
+
+def _close(old: Pick, new: Pick) -> bool:
+    before, after = old.vsini_kms or 0.0, new.vsini_kms or 0.0
+    return abs(after - before) < max(0.1 * before, 1.5)
+
+
+def _shared_ratio(found: Sequence[Outcome]) -> Ratio | None:
+    """An eclipse or swapped labels must not enter it."""
+    sure = [one for one in found if not one.finding.swappable] or found
+    laws = [one.pair.ratio for one in sure if one.pair]
+    if not laws:
+        return None
+    middle = sorted(laws, key=lambda law: law.log)[len(laws) // 2]
+    return shared(
+        [
+            law
+            for law in laws
+            if abs(law.about(middle.pivot).log - middle.log)
+            < max(0.4, 5 * law.covariance[0, 0] ** 0.5)
+        ]
+    )
+
+
+def _rough_rotations(
+    pooled: Pooled, free: tuple[bool, bool], request: Request, limb_darkening: float
+) -> tuple[float, float]:
+    """The best of a grid. Broadening a template broadens its far shorter correlations."""
+    stars = pooled.sums.stars
+    curves = [[pooled.curve(k, kind) for kind in range(4)] for k in range(2)]
+
+    def spun(k: int, kind: int, *vsinis: float) -> Floats:
+        size = 2 * len(curves[k][kind])
+        omega = 2 * np.pi * fft.rfftfreq(size, stars[k].step * C_KMS)
+        kernel = np.prod([rotation_transform(omega * v, limb_darkening) for v in vsinis], axis=0)
+        return np.asarray(fft.irfft(fft.rfft(curves[k][kind], size) * kernel)[: size // 2])
+
+    scores = {}
+    for pair in itertools.product(*((0.0, *TRIAL_VSINI_KMS[:-1]) if f else (0.0,) for f in free)):
+        broadened = []
+        for k, v in enumerate(pair):
+            middle = stars[k].middle
+            kept = spun(k, OWN, v, v)[middle] / max(curves[k][OWN][middle], 1e-30)
+            broadened.append([curves[k][POWER] * kept, spun(k, CROSS, v), spun(k, OTHER, *pair)])
+        widths = [
+            math.hypot(star.width, 0.6 * v / C_KMS) for star, v in zip(stars, pair, strict=True)
+        ]
+        plane = pooled.plane_of(broadened, pooled.axes(request.lag_range, min(widths) / 2), None)
+        zone = max(pooled.zone, 2 * max(widths))
+        scores[pair] = plane.best(None if free[0] else plane.apart(zone))[0]
+    v1, v2 = max(scores, key=lambda pair: scores[pair])
+    return v1, v2

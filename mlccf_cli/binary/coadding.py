@@ -1,0 +1,95 @@
+"""The first star's template from a binary's own exposures, with the second star taken out."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.binary.choosing import Chooser
+from mlccf_cli.binary.likelihood import Prior, Ratio
+from mlccf_cli.binary.measuring import Outcome, measured_pair
+from mlccf_cli.coadding import CoAdd, Member, tied
+from mlccf_cli.measuring import Request
+from mlccf_cli.results import Measurement
+from mlccf_cli.spectrum import Spectrum
+from mlccf_cli.templates.bank import Bank, Pick
+from mlccf_cli.templates.stacking import Companion
+from mlccf_cli.templates.template import Template
+
+MAX_PASSES = 5
+SETTLED = 0.03
+"""A pass that changes ln(ratio) by less than this, or than its error, is the last."""
+_MAX_SHARE = 0.8
+
+
+@dataclass(frozen=True)
+class Disentangled:
+    sums: CoAdd
+    second: Template
+    prior: Prior
+
+    def measure(self, spectrum: Spectrum, request: Request) -> tuple[Measurement, Outcome | None]:
+        first, others = self.sums.for_exposure(spectrum)
+        row, outcome = measured_pair(spectrum, (first, self.second), self.prior, request)
+        return self.sums.referred(row, others), outcome
+
+
+def disentangle(
+    sums: CoAdd,
+    names: Sequence[str],
+    read: Callable[[str], Spectrum],
+    bank: Bank,
+    given: Prior,
+    request: Request,
+) -> Disentangled:
+    """``sums`` hold the second star's lines too, smeared by its motion. Each pass measures that
+    star against them, and adds the exposures up again without it."""
+    request = replace(request, method="ml", keep=False, shape=False)
+    earlier: Ratio | None = None
+    for done in range(MAX_PASSES + 1):
+        by_name = lru_cache(maxsize=2)(partial(_template_for, sums, read))
+        # Until the second star is out, its light dilutes the first's lines: the ratio must be free.
+        chooser = Chooser((Bank([]), bank), Prior(), request, lambda s, of=by_name: of(s.name))  # type: ignore[misc]
+        picks, prior = chooser.decide(names, read)
+        state, law = Disentangled(sums, bank.template(picks[1]), prior), prior.ratio
+        if law is None or done == MAX_PASSES or _settled(earlier, law):
+            break
+        if len(bank.templates) > 1:
+            bank = bank.narrowed(Pick(picks[1].index))
+        sums = tied(sums.next_pass(_members(state, names, read, request)), read(names[0]))
+        earlier = law
+    return replace(state, prior=replace(prior, ratio=given.ratio or law))
+
+
+def _template_for(sums: CoAdd, read: Callable[[str], Spectrum], name: str) -> Template:
+    return sums.for_exposure(read(name))[0]
+
+
+def _settled(earlier: Ratio | None, law: Ratio) -> bool:
+    allowed = max(SETTLED, math.sqrt(law.covariance[0, 0]))
+    return earlier is not None and abs(earlier.about(law.pivot).log - law.log) < allowed
+
+
+def _members(
+    state: Disentangled, names: Sequence[str], read: Callable[[str], Spectrum], request: Request
+) -> Iterator[tuple[Spectrum, Member | Measurement]]:
+    assert state.prior.ratio is not None
+    for spectrum in map(read, names):
+        row, outcome = state.measure(spectrum, request)
+        other = None
+        if outcome is not None:
+            pair, trial = outcome.pair, outcome.finding.trial
+            lag = pair.point.lags[1] if pair else None
+            if pair is None and trial and "blended" in row.flags:
+                lag = trial.evidence.point.lags[1]
+            share = partial(_share, state.prior.ratio, pair.depth if pair else None)
+            other = Companion(outcome.templates[1].log, lag, share)
+        yield spectrum, state.sums.member(row, other)
+
+
+def _share(law: Ratio, depth: float | None, log_wave: Floats) -> Floats:
+    alpha = law.at(log_wave)
+    return np.asarray(np.clip(alpha * (depth or 1 / (1 + alpha)), 0, _MAX_SHARE))

@@ -1,0 +1,1 @@
+"""The pictures of ``--plot``. Only this package imports matplotlib."""

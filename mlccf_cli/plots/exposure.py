@@ -1,0 +1,238 @@
+"""One exposure, or one combination: its functions, its orders, and its spectrum."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlccf_cli.analysis import Analysis
+from mlccf_cli.arrays import Floats, Ints, row_dot
+from mlccf_cli.binary.measuring import Outcome
+from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.core.functions import Functions
+from mlccf_cli.core.grid import LogTemplate
+from mlccf_cli.core.schemes import ML, SCHEMES
+from mlccf_cli.doppler import C_KMS, to_lag
+from mlccf_cli.fitting import Pixels
+from mlccf_cli.plots.canvas import DOUBT, FIRST, GREY, INK, SECOND, VELOCITY, figure, say, unit_for
+from mlccf_cli.plots.plane import draw_plane
+from mlccf_cli.results import Correlations, Measurement
+
+_SHOWN_WIDTHS = 220
+"""The stretch of spectrum that is shown, in line widths."""
+_SHOWN_PIXELS = 400
+Range = tuple[float, float]
+
+
+def draw_exposure(
+    path: Path, row: Measurement, detail: Analysis | Outcome, rv_range: Range
+) -> None:
+    with figure(path, _title(row)) as drawing:
+        if isinstance(detail, Outcome):
+            trial, both = detail.finding.trial, detail.pixels
+            left, right = drawing.subfigures(1, 2)
+            draw_plane(
+                left, row, trial.pooled if detail.pair and trial else detail.finding.first, rv_range
+            )
+            orders, spectrum = right.subplots(2, 1)
+            stars = [(both.templates[0], both.point.lags[0])]
+            stars += [(both.templates[1], both.point.lags[1])] if detail.pair else []
+            pixels, share = both.pixels, 0.5
+        else:
+            panels = drawing.subplot_mosaic("abc;ddd", height_ratios=[1.15, 1])
+            orders, spectrum, pixels, share = panels["c"], panels["d"], detail.pixels, 1.0
+            numbers = np.array([piece.order for piece in detail.pieces])
+            _functions(
+                panels, row, detail.functions, pixels.counts.astype(float), numbers, rv_range
+            )
+            stars = [(pixels.template, detail.start.lag)] if detail.start else []
+        _orders(orders, row)
+        _spectrum(spectrum, pixels, stars if row.rv_kms is not None else [], share)
+
+
+def draw_combination(
+    path: Path,
+    row: Measurement,
+    detail: Functions | Pooled,
+    parts: Sequence[Correlations],
+    rv_range: Range,
+) -> None:
+    with figure(path, _title(row), (12.8, 7.2 if isinstance(detail, Pooled) else 4.8)) as drawing:
+        if isinstance(detail, Pooled):
+            left, right = drawing.subfigures(1, 2)
+            draw_plane(left, row, detail, rv_range)
+            _orders(right.subplots(), row)
+            return
+        panels, size = drawing.subplot_mosaic("abc"), len(detail.values)
+        counts = np.concatenate([part.n_pixels for part in parts])
+        counts = counts if len(counts) == size else np.ones(size)
+        _functions(panels, row, detail, counts, np.arange(1, size + 1), rv_range)
+        panels["b"].set_ylabel("function")
+        _orders(panels["c"], row)
+
+
+def _title(row: Measurement) -> str:
+    name, more = os.path.basename(row.file.split(";")[0]), row.file.count(";")
+    name += f" and {more} more" if more else ""
+    values = [
+        f"{rv:+.{(n := min(max(1 - math.floor(math.log10(error)), 1), 6))}f} ± {error:.{n}f}"
+        for rv, error in ((row.rv_kms, row.rv_err_kms), (row.rv2_kms, row.rv2_err_kms))
+        if rv is not None and error
+    ]
+    result = " and ".join(values) + " km/s" if values else "no velocity"
+    result += f", light ratio {row.ratio:.3g}" if row.ratio else ""
+    flags = f"   ({row.status}: {', '.join(row.flags)})" if row.status != "ok" else ""
+    return f"{row.object + '   ' if row.object else ''}{name}\n{result}{flags}"
+
+
+def _functions(
+    panels: dict[str, Any],
+    row: Measurement,
+    functions: Functions,
+    counts: Floats,
+    numbers: Ints,
+    rv_range: Range,
+) -> None:
+    kms = C_KMS * np.expm1(functions.lags)
+    combined = SCHEMES.get(row.method, ML).combine(functions.values.astype(float), counts)
+    low, high = rv_range
+    if row.rv_kms is not None:
+        top = functions.column(to_lag(row.rv_kms))
+        below = np.flatnonzero(combined < combined[top] / 2)
+        reach = 16 * float(np.abs(kms[below] - row.rv_kms).min(initial=200))
+        low, high = row.rv_kms - reach, row.rv_kms + reach
+        panels["a"].axvline(row.rv_kms, color=GREY, linewidth=0.8)
+    shown = (kms >= low) & (kms <= high)
+    shown = shown if shown.sum() > 8 else np.ones(len(kms), bool)
+    panels["a"].plot(kms[shown], combined[shown], color=FIRST)
+    method = row.method.upper() if row.method in SCHEMES else "ML"
+    panels["a"].set(title=f"Combined function ({method})", xlabel=VELOCITY, ylabel="correlation")
+    panels["a"].margins(x=0)
+
+    values = functions.values[:, shown]
+    image = np.full((numbers.max() - numbers.min() + 1, shown.sum()), np.nan)
+    image[numbers - numbers.min()] = values
+    first, last, label = numbers.min(), numbers.max(), "order"
+    if len(set(numbers.tolist())) < len(numbers) / 2:  # A merged spectrum, worked in stretches.
+        image, first, last, label = values, 1, len(values), "stretch"
+    limit = float(np.abs(np.nan_to_num(values)).max()) or 1.0
+    extent = kms[shown][0], kms[shown][-1], first - 0.5, last + 0.5
+    panels["b"].set_facecolor("#D9D9D9")
+    drawn = panels["b"].imshow(
+        image,
+        "RdBu",
+        vmin=-limit,
+        vmax=limit,
+        extent=extent,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    panels["b"].set(title="Each order's function", xlabel=VELOCITY, ylabel=label)
+    panels["b"].yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    panels["b"].figure.colorbar(drawn, cax=panels["b"].inset_axes((1.02, 0, 0.04, 1)))
+
+
+def _orders(axes: Any, row: Measurement) -> None:
+    axes.set_title("Velocity by order")
+    points = []
+    for names, colour in ((("rv_kms", "rv_err_kms"), FIRST), (("rv2_kms", "rv2_err_kms"), SECOND)):
+        whole = getattr(row, names[0])
+        for order in row.orders if whole is not None else ():
+            if (rv := getattr(order, names[0])) is not None:
+                shade = colour if order.status == "used" else DOUBT
+                points.append((order.order, rv - whole, getattr(order, names[1]), shade))
+    used = [abs(offset) + error for _, offset, error, shade in points if shade != DOUBT]
+    if not used:
+        say(axes, "no order has\na velocity of its own")
+        return
+    reach = 1.6 * float(np.quantile(used, 0.9))
+    factor, unit = unit_for(reach)
+    for colour, label in ((FIRST, "first star"), (SECOND, "second star"), (DOUBT, "rejected")):
+        if chosen := [point[:3] for point in points if point[3] == colour]:
+            x, y, error = np.transpose(chosen)
+            inside = np.abs(y) < reach
+            label = "" if colour == FIRST and row.rv2_kms is None else label
+            x = x + 0.2 * (colour == SECOND)
+            axes.errorbar(
+                x[inside],
+                factor * y[inside],
+                factor * error[inside],
+                fmt="o",
+                ms=4,
+                lw=1,
+                color=colour,
+                label=label,
+            )
+            for sign, marker in ((1, "^"), (-1, "v")):
+                beyond = x[sign * y >= reach]
+                axes.plot(beyond, 0 * beyond + 0.96 * sign * factor * reach, marker, color=colour)
+    axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+    axes.set(
+        xlabel="order",
+        ylabel=f"offset from the result ({unit})",
+        ylim=(-factor * reach, factor * reach),
+    )
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    if row.rv2_kms is not None:
+        _legend(axes)
+
+
+def _spectrum(
+    axes: Any, pixels: Pixels, stars: Sequence[tuple[LogTemplate, float]], share: float
+) -> None:
+    """The middle of the row that holds the most signal."""
+    merits = [
+        b.block.unit / pixels.blocks[0].block.unit.max() * row_dot(b.weight * b.flux, b.flux)
+        for b in pixels.blocks
+    ]
+    data, merit = max(zip(pixels.blocks, merits, strict=True), key=lambda pair: pair[1].max())
+    i = int(merit.argmax())
+    x, weight = data.block.log_wave[i], data.weight[i].astype(float)
+    flux = np.where(weight > 0, data.block.flux[i] / data.continuum[i], np.nan)
+    middle = min(int(np.searchsorted(np.cumsum(weight), weight.sum() / 2)), len(x) - 1)
+    reach = (
+        max(_SHOWN_WIDTHS * pixels.template.scale, _SHOWN_PIXELS * np.ptp(x) / len(x)) * share / 2
+    )
+    shown = np.abs(x - x[middle]) < reach
+    wave = np.exp(x[shown])
+    axes.plot(wave, flux[shown], color=GREY, linewidth=0.9, label="spectrum")
+    if stars:
+        lines = np.array([template.shifted(x, lag).lines for template, lag in stars])
+        root = np.sqrt(weight)
+        depths = np.linalg.lstsq((lines * root).T, data.flux[i] * root, rcond=None)[0]
+        model = flux - data.flux[i] + depths @ lines
+        axes.plot(
+            wave, model[shown], color=INK if len(stars) > 1 else FIRST, linewidth=1.2, label="fit"
+        )
+        floor = float(np.nan_to_num(np.nanmin(flux[shown], initial=1)))
+        rest = (flux - model)[shown]
+        if len(stars) == 1:
+            level = floor - float(np.nanmax(rest, initial=0)) - 0.03
+            axes.plot(wave, rest + level, color=DOUBT, linewidth=0.8, label="residual, offset")
+        level = float(np.nanmax(flux[shown], initial=1)) + 0.03
+        for k, (colour, label) in enumerate(
+            ((FIRST, "first"), (SECOND, "second")) if len(stars) > 1 else ()
+        ):
+            own = depths[k] * lines[k, shown]
+            axes.plot(wave, own - own.min() + level, color=colour, linewidth=1.1, label=label)
+            level += float(np.ptp(own)) + 0.03
+        _legend(axes)
+    axes.set(title="Spectrum", xlabel="wavelength (Å)", ylabel="relative flux")
+    axes.margins(x=0)
+
+
+def _legend(axes: Any) -> None:
+    """Beside the title, where it hides no data."""
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=4,
+        borderaxespad=0,
+        columnspacing=0.9,
+        handlelength=1.1,
+        handletextpad=0.4,
+    )

@@ -1,0 +1,67 @@
+"""Velocity against time, for each object."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlccf_cli.arrays import Floats
+from mlccf_cli.formats.targets import name_key
+from mlccf_cli.plots.canvas import FIRST, SECOND, figure, unit_for
+from mlccf_cli.results import Measurement
+
+
+def series_path(folder: Path, object_: str) -> Path:
+    name = re.sub(r"[^A-Za-z0-9+.-]+", "_", object_).strip("._")[:100]
+    return folder / f"{name or 'unnamed'}_series.png"
+
+
+def draw_series(folder: Path, rows: Iterable[Measurement], only: set[str]) -> None:
+    """Of each object with two velocities or more whose picture is missing, or is in ``only``."""
+    series: dict[str, list[list[float]]] = defaultdict(list)
+    names: dict[str, str] = {}
+    for row in rows:
+        if row.rv_kms is not None:
+            values = row.bjd_tdb, row.rv_kms, row.rv_err_kms, row.rv2_kms, row.rv2_err_kms
+            names.setdefault(key := name_key(row.object), row.object)
+            series[key].append(
+                [*(math.nan if x is None else x for x in values), row.status == "ok"]
+            )
+    changed = set(map(name_key, only))
+    for key, points in series.items():
+        path = series_path(folder, names[key])
+        if len(points) > 1 and (key in changed or not path.exists()):
+            title = f"{names[key] or 'Unnamed object'}   {len(points)} exposures"
+            with figure(path, title, (9.6, 5.4)) as drawing:
+                _velocities(drawing.subplots(), np.array(points))
+
+
+def _velocities(axes: Any, points: Floats) -> None:
+    time, sound = points[:, 0], points[:, 5] > 0
+    if np.isnan(time).any():
+        time, label = np.arange(1.0, len(time) + 1), "exposure"
+    elif np.ptp(time) < 1:
+        time, label = 24 * (time - time.min()), f"hours from BJD {time.min():.4f}"
+    else:
+        time, label = time - math.floor(time.min()), f"days from BJD {math.floor(time.min())}"
+    velocities, two = points[:, [1, 3]], bool(np.isfinite(points[:, 3]).any())
+    factor, unit = unit_for(float(np.nanmax(velocities) - np.nanmin(velocities)))
+    zero = round(float(np.nanmedian(velocities)), 3) if unit == "m/s" else 0.0
+    for column, colour, name in ((1, FIRST, "first star"), (3, SECOND, "second star"))[: 1 + two]:
+        y, error = factor * (points[:, column] - zero), factor * points[:, column + 1]
+        for rows, face in ((sound, colour), (~sound, "white")):
+            axes.errorbar(
+                time[rows], y[rows], error[rows], fmt="o", ms=6, lw=1.2, color=colour, mfc=face
+            )
+        if two:
+            axes.plot([], [], "o", color=colour, label=name)
+    if not sound.all():
+        axes.plot([], [], "o", color=FIRST, mfc="white", label="with a warning")
+    if two or not sound.all():
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    axes.set(xlabel=label, ylabel=f"velocity ({unit})" + (f" from {zero:.3f} km/s" if zero else ""))
+    axes.grid(alpha=0.25)

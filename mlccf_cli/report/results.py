@@ -1,0 +1,262 @@
+"""A run's rows, kept as they finish, and the tables that are written from them."""
+
+import json
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mlccf_cli.batch.inputs import Input
+from mlccf_cli.batch.journal import Journal, Stamp, stamp_of
+from mlccf_cli.batch.lock import beside, locked
+from mlccf_cli.errors import MlccfError
+from mlccf_cli.report import columns, tables
+from mlccf_cli.report.output import Destination, announce, check_free, check_output
+from mlccf_cli.results import Measurement
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+WRITING_SHARE, WRITING_ALLOWANCE_S = 0.01, 0.25
+"""Tables are rewritten after each row for as long as that takes no more than this share of the
+run, and this much. Then less often: the journal has the rows in between."""
+NEEDS_ATTENTION = ("failed", "unsaved")
+
+
+@dataclass
+class Report:
+    destination: Destination
+    per_order: Destination | None
+    quiet: bool
+    verbose: bool
+    two_stars: bool = False
+    meta: dict[str, str] = field(default_factory=dict)
+    journal: Journal = field(default_factory=lambda: Journal(None, {}))
+    order: list[str] = field(default_factory=list)
+    """The keys of the rows, done or not, in the sequence of the table."""
+    changed: set[str] = field(default_factory=set)
+    """The objects that got a row in this run."""
+    _unwritten: list[str] = field(default_factory=list)
+    _streamed: bool = False
+    _started: float = field(default_factory=time.monotonic)
+    _writing_s: float | None = None
+
+    @classmethod
+    @contextmanager
+    def opened(
+        cls,
+        output: Path | None,
+        format_: str | None,
+        per_order: Path | None,
+        *,
+        quiet: bool,
+        verbose: bool,
+    ) -> Iterator["Report"]:
+        """Holds the outputs against other runs."""
+        targets = [Destination.choose(output, format_)]
+        targets += [Destination(per_order, tables.format_of(per_order))] if per_order else []
+        paths = [target.path.resolve() for target in targets if target.path is not None]
+        if len(set(paths)) < len(paths):
+            raise MlccfError("-o and --per-order name the same file. Give each its own.")
+        with ExitStack() as stack:
+            for i, target in enumerate(targets):
+                if target.path is not None and target.is_file:
+                    check_free(target.path, overwrite=True)
+                    stack.enter_context(locked(target.path))
+                    targets[i] = replace(target, locked=True)
+            report = cls(targets[0], targets[1] if per_order else None, quiet, verbose)
+            stack.callback(lambda: report.journal.close())
+            yield report
+
+    @property
+    def paths(self) -> list[Path]:
+        targets = (self.destination, self.per_order)
+        return [target.path for target in targets if target and target.path is not None]
+
+    def check(
+        self,
+        *,
+        overwrite: bool,
+        inputs: Sequence[Input],
+        others: Sequence[str] = (),
+        otherwise: str = "",
+    ) -> None:
+        for path in self.paths:
+            check_output(
+                path, overwrite=overwrite, inputs=inputs, others=others, otherwise=otherwise
+            )
+
+    def keep_state(self, settings: Mapping[str, Any], *, resume: bool) -> None:
+        """Keep the journal beside the table. With ``resume``, go on from the one that is there."""
+        path = self.destination.path
+        if path is None or not self.destination.locked:
+            if resume:
+                raise MlccfError("--resume goes on from a table in a file. Give -o FILE.")
+            return
+        state = beside(path, "resume")
+        if not (resume and path.exists() and path.stat().st_size):
+            self.journal = Journal(state, settings)
+            if resume and not state.exists():
+                self._check_ours(self.paths)
+            return
+        if not state.exists():
+            raise MlccfError(
+                f"{path} has no resume state beside it ({state.name}), so how it was made is not "
+                "known. Give another -o, or --overwrite to measure everything again."
+            )
+        self._check_ours(self.paths)
+        self.journal = Journal.resumed(state)
+
+    def add(
+        self,
+        item: Input,
+        row: Measurement | None,
+        key: str = "",
+        stamp: Stamp = None,
+        made: str = "",
+    ) -> None:
+        """``row`` is None for a file that was passed over. With no ``key`` it goes at the end."""
+        if not key:
+            self.order.append(key := str(len(self.order)))
+        before = self.journal.records.get(key)
+        again = bool(before and before.stamp == stamp and before.status == "failed")
+        again = again and row is not None and row.status == "failed"
+        if row is not None:
+            troubled = (row.status == "failed" and not again) or "not_saved" in row.flags
+            if self.verbose or (troubled and not self.destination.is_screen_table):
+                print(tables.visible(_log_line(row)), file=sys.stderr)
+        elif self.verbose:
+            print(tables.visible(f"{item.path}: skipped, of another kind"), file=sys.stderr)
+        if again and before and before.made == made and self.journal.row(key, orders=True) == row:
+            return
+        try:
+            self.journal.add(key, stamp, made, row)
+        except MlccfError as error:
+            with suppress(MlccfError):
+                self._write(files_only=True)
+            raise self._rescued(error, filter(None, [row])) from error
+        if row is not None:
+            self.changed.add(row.object)
+            self._unwritten.append(key)
+            self._publish(row)
+
+    def rows(self, *, orders: bool = False) -> Iterator[Measurement]:
+        return (self.journal.row(key, orders=orders) for key in self._keys())
+
+    def statuses(self, keys: Iterable[str]) -> Counter[str]:
+        records = self.journal.records
+        return Counter(records[key].status for key in keys if key in records)
+
+    @contextmanager
+    def writing(self, *, may_be_empty: bool = False) -> Iterator[None]:
+        """Write the tables when the block ends, however it ends."""
+        try:
+            yield
+        except BaseException as error:
+            if self._unwritten and getattr(error, "flag", "") != "not_saved":
+                self._finish(files_only=isinstance(error, BrokenPipeError))
+            raise
+        if any(self._keys()):
+            self._finish()
+        elif not may_be_empty:
+            raise MlccfError(
+                "None of the files is of the kind that this command takes. -v lists them; give "
+                "one by name to see what it is."
+            )
+
+    def exit_code(self, keys: Iterable[str] | None = None) -> int:
+        statuses = self.statuses(self.order if keys is None else keys)
+        return int(any(statuses[status] for status in NEEDS_ATTENTION))
+
+    @property
+    def _layout(self) -> tables.Columns:
+        return columns.PAIR_RESULT if self.two_stars else columns.RESULT
+
+    @property
+    def _streaming(self) -> bool:
+        """CSV goes down a pipe row by row."""
+        return self.destination == Destination(None, "csv") and not sys.stdout.isatty()
+
+    def _keys(self) -> Iterator[str]:
+        records = self.journal.records
+        return (key for key in self.order if key in records and records[key].status != "skipped")
+
+    def _publish(self, row: Measurement) -> None:
+        if self._streaming:
+            header = b"" if self._streamed else tables.csv_header(self._layout)
+            self._streamed = True
+            self.destination.send(header + tables.csv_row(self._layout, row))
+        start = time.monotonic()
+        if (self._writing_s or 0) < WRITING_ALLOWANCE_S + WRITING_SHARE * (start - self._started):
+            try:
+                self._write(files_only=True)
+            except MlccfError as error:
+                raise self._rescued(error) from error
+            # The first time, libraries are loaded.
+            spent = time.monotonic() - start
+            self._writing_s = 0.0 if self._writing_s is None else self._writing_s + spent
+
+    def _finish(self, *, files_only: bool = False) -> None:
+        if self.journal.tables != self._stamps() or not self.destination.locked:
+            try:
+                self._write(files_only=files_only)
+                self.journal.mark_tables(self._stamps())
+            except MlccfError as error:
+                raise self._rescued(error) from error
+        if self.destination.path is not None and not self.quiet:
+            counts = self.statuses(self._keys())
+            counts["warning"] += counts.pop("unsaved", 0)
+            summary = ", ".join(f"{n} {status}" for status, n in counts.items() if n)
+            announce(f"Wrote {self.destination.path}: {summary}.")
+
+    def _stamps(self) -> Any:
+        stamps = [[path.name, stamp_of(path)] for path in self.paths]
+        return json.loads(json.dumps([self.destination.format, self.order[-1:], *stamps]))
+
+    def _write(self, *, files_only: bool) -> None:
+        def view(width: int) -> "RenderableType":
+            from mlccf_cli.report import terminal
+
+            return terminal.results(list(self.rows()), width)
+
+        if not any(self._keys()):
+            return
+        if not self._streaming and (self.destination.locked or not files_only):
+            self.destination.write(self._layout, self.rows(), self.meta, view)
+            self._unwritten.clear()
+        if self.per_order is not None and (self.per_order.locked or not files_only):
+            layout = columns.PAIR_PER_ORDER if self.two_stars else columns.PER_ORDER
+            orders = (order for row in self.rows(orders=True) for order in row.orders)
+            self.per_order.write(layout, orders, self.meta, view)
+
+    def _rescued(self, error: MlccfError, more: Iterable[Measurement] = ()) -> MlccfError:
+        """Print the rows that the table lacks. Returns the error, with the way on."""
+        rows = [*map(self.journal.row, self._unwritten), *more]
+        if rows and self.destination.path is not None:
+            print("The rows that could not be saved follow on standard output.", file=sys.stderr)
+            with suppress(MlccfError):
+                Destination(None, "csv").send(tables.WRITERS["csv"](self._layout, rows, {}))
+        way_on = " Then --resume goes on from here." if self.journal.path else ""
+        return MlccfError(f"{error}{way_on}", "not_saved")
+
+    def _check_ours(self, paths: Sequence[Path]) -> None:
+        """``--resume`` rewrites its tables, and nothing else."""
+        for path in paths:
+            if path.is_file() and path.stat().st_size:
+                with path.open("rb") as file:
+                    start = file.read(30_000)
+                if b"rv_err_kms" not in start and b"status" not in start[:200]:
+                    raise MlccfError(f"{path} is no table of mlccf's. Choose another name.")
+
+
+def _log_line(row: Measurement) -> str:
+    outcome = row.status
+    if row.rv_kms is not None:
+        second = "" if row.rv2_kms is None else f" and {row.rv2_kms:+.4f} +- {row.rv2_err_kms:.4f}"
+        outcome = f"{row.rv_kms:+.4f} +- {row.rv_err_kms:.4f}{second} km/s, {row.n_orders} orders"
+    message = row.message.removeprefix(f"{row.file}: ")
+    return f"{row.file}: {outcome}" + (f": {message}" if message else "")
