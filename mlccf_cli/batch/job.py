@@ -93,6 +93,9 @@ class Job:
         return attempt(item, work, lambda error: self.failed(about[-1], error)) or Done(None)
 
     def failed(self, exposure: Exposure, error: MlccfError) -> Done:
+        if self.base:
+            text = str(error).replace(os.path.join(self.base, exposure.file), exposure.file)
+            error = MlccfError(text, error.flag)
         names = [bank.name if bank.templates else "self" for bank in self.planner.banks]
         row = verdict.failure(
             replace(exposure, template=names[0]), self.setup.request.method, error

@@ -1,6 +1,7 @@
 """What is decided once for each object, and the measuring of its exposures by that plan."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -164,8 +165,13 @@ class Selves(Planner):
 
     def plan(self, names: Sequence[str], read: Read) -> Plan:
         title = _title(read(names[0]))
-        sums = co_add(names, read, self.request) if len(names) > 1 else None
-        if sums is None or len(sums.members) < 2:
+        for skip in range(min(_CHOICE_TRIES, len(names) - 1)):
+            # The exposure that looks best may be a lamp's, which matches no other.
+            names = [*names[1:], names[0]] if skip else names
+            with suppress(MlccfError):
+                if len((sums := co_add(names, read, self.request)).members) > 1:
+                    break
+        else:
             raise MlccfError(
                 f"-t self needs two exposures of {title} that match each other. Give more, or "
                 "another template.",

@@ -26,7 +26,9 @@ BRIGHT_SHARE = 0.1
 """A second star with this share of the first's signal outweighs any misfit of the line shape."""
 TOO_CLOSE = 0.75
 SWAP_SIGMAS = 4.0
-_MIRROR_LOSS = 0.05
+_LEAST_START = 0.3
+_MIRROR_LOSS = 0.015
+"""The search plane may be off by this share of its height."""
 
 
 class Evidence(Protocol):
@@ -58,6 +60,13 @@ class Trial:
     @property
     def near(self) -> bool:
         return abs(self.evidence.point.separation) < self.pooled.zone
+
+    @property
+    def leaves_a_peak(self) -> bool:
+        pooled = self.pooled
+        return bool(
+            pooled.rest(1 - pooled.strong).max() > 0.8 * min(self.needed, 5) * pooled.scatter
+        )
 
     @property
     def significant(self) -> bool:
@@ -92,14 +101,21 @@ class Search:
         far_value, far = plane.best(plane.apart(first.zone))
         value, best = plane.best()
         if held is not None and abs(best.separation) <= first.zone:
-            value, best = first.plane(self.lag_range, held).best()
+            best = first.plane(self.lag_range, held).best()[1]
+        if abs(best.separation) < (least := _LEAST_START * start.widths.min()):
+            # Two like stars in one place are a saddle, from which no slope leads away.
+            share = 1 / (1 + math.exp((held or best.ratio or first.law).log))
+            middle = best.lags[0] + (1 - share) * best.separation
+            best = replace(best, lags=(middle - (1 - share) * least, middle + share * least))
         gain, far_gain = (math.sqrt(max(v - alone, 0)) / first.scatter for v in (value, far_value))
 
         trials = []
         if gain > PROMISING or (self.prior.seen and abs(best.separation) <= first.zone):
             trials.append(self._tried(start, best))
-        is_new = abs(best.separation) <= first.zone or not trials
-        if is_new and far_gain > PROMISING and not any(t.significant for t in trials):
+        # A misfit of the first star's line shape may have outdone a faint star further off.
+        if far_gain > PROMISING and all(
+            t.near and t.leaves_a_peak and not t.significant for t in trials
+        ):
             trials.append(self._tried(start, far))
         chosen = next((trial for trial in trials if trial.significant), None)
         chosen = chosen or next((trial for trial in trials if self._must_be_here(trial)), None)
@@ -114,9 +130,10 @@ class Search:
 
     def _tried(self, start: Evidence, point: Point, *, again: bool = True) -> Trial:
         held = self.prior.ratio
-        point = replace(point, ratio=held) if held else self._brighter_first(point)
+        point = self._ordered(point)
+        point = replace(point, ratio=held or point.ratio)
         evidence = start.refined(point, free=held is None)
-        if held is None and (ordered := self._brighter_first(evidence.point)) is not evidence.point:
+        if held is None and (ordered := self._ordered(evidence.point)) is not evidence.point:
             evidence = evidence.refined(ordered, free=True)
         pooled = Pooled(evidence.sums(), evidence.point, self.peak_width)
         weak = 1 - pooled.strong
@@ -138,9 +155,10 @@ class Search:
         inside = all(low <= lag <= high for lag in evidence.point.lags)
         return trial if inside else replace(trial, needed=np.inf)
 
-    def _brighter_first(self, point: Point) -> Point:
-        law = point.ratio
-        if not self.alike or law is None or law.log <= 0:
+    def _ordered(self, point: Point) -> Point:
+        """With one template for both, the first star is the brighter, unless the ratio says no."""
+        law, held = point.ratio, self.prior.ratio
+        if not self.alike or law is None or law.log * (-held.log if held else 1) <= 0:
             return point
         return Point(point.lags[::-1], Ratio(-law.log, -law.slope, law.pivot))
 
@@ -207,7 +225,8 @@ def _mirrored(trial: Trial, plane: Plane, held: Ratio | None) -> Point | None:
         allowed |= np.outer(*near)
     allowed &= (plane.axes[1] - plane.axes[0][:, None]) * point.separation < 0
     value, best = plane.best(allowed)
-    if value < (1 - _MIRROR_LOSS) * plane.explained.max():
+    slack = (2 * SWAP_SIGMAS * trial.pooled.scatter) ** 2
+    if value + slack < (1 - _MIRROR_LOSS) * plane.explained.max():
         return None
     if trial.near and held is not None:
         return Point((float(targets[1][0]), float(targets[1][1])), held)

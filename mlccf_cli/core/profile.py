@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from scipy.optimize import leastsq
 
 from mlccf_cli.arrays import Bools, Floats
 from mlccf_cli.core.grid import LogTemplate
@@ -66,18 +65,42 @@ def line_shape(strips: Iterable[Strip], places: Floats, weights: Floats, width: 
         return Shape()
     velocity, profile = C_KMS * offsets, profile / profile.max()
 
-    def misfit(p: Floats) -> Floats:
-        return np.asarray(p[0] - p[1] * np.exp(-0.5 * ((velocity - p[2]) / p[3]) ** 2) - profile)
-
+    guess = np.array([1, 1 - profile.min(), 0, 0.7 * C_KMS * width])
     with np.errstate(all="ignore"):
-        guess = [1, 1 - profile.min(), 0, 0.7 * C_KMS * width]
-        (level, dip, centre, sigma), *_, outcome = leastsq(misfit, guess, full_output=True)
-    noise = float(np.std(misfit(np.array([level, dip, centre, sigma]))))
-    sound = level > 0 and dip > 6 * noise and abs(centre) + abs(sigma) < velocity[-1]
-    if outcome not in (1, 2, 3, 4) or not sound:
+        (level, dip, centre, sigma), noise = _gaussian(velocity, profile, guess)
+    if not (level > 0 and dip > 6 * noise and abs(centre) + abs(sigma) < velocity[-1]):
         return Shape()
     span = _bisector_span(velocity, profile, level)
     return Shape(float(FWHM_PER_SIGMA * abs(sigma)), float(dip / level), span)
+
+
+def _gaussian(x: Floats, y: Floats, guess: Floats) -> tuple[Floats, float]:
+    """Level, depth, centre and sigma by Levenberg and Marquardt's method, and the rms misfit.
+
+    scipy.optimize would add a third to the start-up time of the command.
+    """
+
+    def misfit(p: Floats) -> tuple[Floats, Floats]:
+        u = (x - p[2]) / p[3]
+        bell = np.exp(-0.5 * u * u)
+        tilt = p[1] * bell * u / p[3]
+        return y - p[0] + p[1] * bell, np.array([np.ones(len(x)), -bell, -tilt, -tilt * u])
+
+    best, damping, (rest, slopes) = guess, 1e-3, misfit(guess)
+    for _ in range(100):
+        normal = slopes @ slopes.T
+        normal += np.diag(damping * np.diagonal(normal) + 1e-30)
+        if not np.isfinite(normal).all():
+            break
+        trial = best + np.linalg.solve(normal, slopes @ rest)
+        its_rest, its_slopes = misfit(trial)
+        gain = rest @ rest - its_rest @ its_rest
+        if gain >= 0:
+            best, rest, slopes = trial, its_rest, its_slopes
+        if abs(gain) <= 1e-10 * (rest @ rest) + 1e-24:
+            return best, float(np.std(rest))
+        damping = max(damping / 10, 1e-9) if gain >= 0 else damping * 10
+    return best, np.inf
 
 
 def _summed(strip: Strip, places: Floats, weights: Floats, offsets: Floats) -> Floats:

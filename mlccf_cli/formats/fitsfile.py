@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from mlccf_cli import limits
 from mlccf_cli.arrays import Floats
@@ -28,7 +27,12 @@ VERSION_CARD = "MLCCFFMT"
 _BLOCK = 2880
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _END = re.compile(rb"END {8}")
-_EMPTY_PRIMARY = fits.PrimaryHDU().header.tostring().encode()
+_PRIMARY_CARDS = {"SIMPLE": "T", "BITPIX": "8", "NAXIS": "0", "EXTEND": "T"}
+_EMPTY_PRIMARY = (
+    ("".join(f"{key:8}= {value:>20}".ljust(80) for key, value in _PRIMARY_CARDS.items()) + "END")
+    .ljust(2880)
+    .encode()
+)
 _STRUCTURE = re.compile(
     r"XTENSION|BITPIX|NAXIS|[PG]COUNT|TFIELDS|THEAP|T(TYPE|FORM|SCAL|ZERO|DIM|BCOL)\d|"
     r"Z(IMAGE|BITPIX|NAXIS|TILE|CMPTYPE|NAME\d|VAL\d|QUANTIZ|DITHER0|BLANK|SCALE|ZERO *=)|"
@@ -97,6 +101,8 @@ class Hdu:
         header = "".join([*cards, "END".ljust(80)]).encode("ascii", "replace")
         parts = _EMPTY_PRIMARY, header, b" " * (-len(header) % _BLOCK), self.data
         padding = bytes(-len(self.data) % _BLOCK)
+        from astropy.io import fits  # It takes as long to load as all the rest.
+
         return fits.open(io.BytesIO(b"".join([*parts, padding])), memmap=False)[1].data
 
     def _decoded(self, pick: Callable[[Any], Any]) -> Any:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 
 from mlccf_cli.arrays import Floats
 from mlccf_cli.files import write_whole
@@ -17,6 +16,8 @@ FORMAT_VERSION = 1
 def write(
     path: Path, wave: Floats, flux: Floats, cards: Mapping[str, object], more: Sequence[object] = ()
 ) -> None:
+    from astropy.io import fits
+
     primary = fits.PrimaryHDU()
     primary.header[VERSION_CARD] = (FORMAT_VERSION, "mlccf plain layout, format version")
     primary.header.update(cards)

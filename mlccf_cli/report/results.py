@@ -21,7 +21,7 @@ from mlccf_cli.results import Measurement
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-WRITING_SHARE, WRITING_ALLOWANCE_S = 0.01, 0.25
+WRITING_SHARE, WRITING_ALLOWANCE_S = 0.01, 0.15
 """Tables are rewritten after each row for as long as that takes no more than this share of the
 run, and this much. Then less often: the journal has the rows in between."""
 NEEDS_ATTENTION = ("failed", "unsaved")

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from scipy.interpolate import make_interp_spline
 
 from mlccf_cli.arrays import Bools, Floats, Ints, ratio
 from mlccf_cli.doppler import to_lag
@@ -21,6 +20,7 @@ from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.prepare.spline import smooth
 from mlccf_cli.templates.denoise import low_pass, noise_cutoff
 from mlccf_cli.templates.gridded import Gridded
+from mlccf_cli.templates.septic import interpolated
 
 ENVELOPE_SPACING = to_lag(3000.0)
 """Far stiffer than a spectrum's continuum, which can then absorb whatever this one gets wrong."""
@@ -112,8 +112,6 @@ def _co_add(parts: list[_Levelled], fluxes: list[Floats], grid: Floats) -> tuple
         fade = np.minimum(from_end / (0.25 * len(flux)), 1) * part.light / brightest
         weight = np.interp(grid[where], part.log_wave, fade)
         weight *= np.interp(grid[where], part.log_wave, part.trusted.astype(float)) == 1
-        # Degree 7: a cubic through two or three pixels a line errs by metres a second.
-        spline = make_interp_spline(part.log_wave - grid[0], flux, k=7, check_finite=False)
-        total[where] += weight * spline(grid[where] - grid[0])
+        total[where] += weight * interpolated(part.log_wave, flux, grid[where])
         weights[where] += weight
     return ratio(total, weights), weights > 0

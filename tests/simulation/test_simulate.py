@@ -77,8 +77,12 @@ def test_the_orbit_obeys_newton():
     assert [orbit.shape(t) for t in times] == pytest.approx(receding, abs=1e-6)
 
 
-def test_the_papers_experiments_on_a_made_up_star():
-    rows = run("simulate", "paper", "--draws", 800).rows
+def test_the_papers_experiments_on_a_made_up_star(tmp_path):
+    rows = run("simulate", "paper", "--draws", 800, "--plot", tmp_path).rows
+    assert sorted(path.name[6] for path in tmp_path.glob("figure*.png")) == list("12345678")
+    companion = [float(row["measured"]) for row in rows if "share found" in row["quantity"]]
+    assert max(companion[::2]) < 0.04
+    assert companion[1::2] == [1, 1, 1]
     found = {(row["experiment"], row["quantity"]): float(row["measured"]) for row in rows}
     for noise in (0.05, 0.1, 0.2):
         assert found[f"one order, noise {noise}", "std of error / sigma"] == pytest.approx(

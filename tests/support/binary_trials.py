@@ -1,12 +1,14 @@
 """The statistical trials of two stars. The tests run them small; ``make validate`` in full."""
 
+import csv
 from dataclasses import replace
 
 import numpy as np
 
 from mlccf_cli import todcor
-from tests.support.sky import ECHELLE, STAR, spectrum
-from tests.support.trials import rms
+from tests.support.files import plain_file, run
+from tests.support.sky import ECHELLE, STAR, Lines, spectrum
+from tests.support.trials import DATA, SYNTHETIC, rms
 
 SECOND = replace(STAR, seed=2)
 
@@ -62,6 +64,14 @@ def pair_limit(ratio, separation, draws, snr=200.0, stars=(STAR, SECOND), given=
     return limits, np.std(np.divide(errors, sigmas), axis=0).tolist(), len(errors) / draws
 
 
+def spun(star, vsini):
+    """The star's disc in strips, with a limb darkening of 0.6."""
+    x = np.linspace(-1, 1, 25)[1:-1]
+    kernel = 0.8 * np.sqrt(1 - x * x) + 0.3 * np.pi * (1 - x * x)
+    strips = list(zip(vsini * x, kernel / kernel.sum(), strict=True))
+    return lambda wave, rv: sum(share * star(wave, rv + shift) for shift, share in strips)
+
+
 MISMATCHES = ("none", "broader", "much broader", "narrower", "other depths", "lopsided")
 
 
@@ -71,11 +81,7 @@ def lone_star(kind, rng):
         factor = rng.uniform(1.02, 1.6) if kind == "broader" else rng.uniform(0.7, 0.98)
         return replace(STAR, sigma=STAR.sigma * factor)
     if kind == "much broader":
-        vsini, x = rng.uniform(8, 40), np.linspace(-1, 1, 25)[1:-1]
-        kernel = np.sqrt(1 - x * x) / np.sqrt(1 - x * x).sum()
-        return lambda wave, rv: sum(
-            w * STAR(wave, rv + vsini * u) for u, w in zip(x, kernel, strict=True)
-        )
+        return spun(STAR, rng.uniform(8, 40))
     if kind == "none":
         return STAR
     star = replace(STAR, sigma=STAR.sigma * rng.uniform(0.9, 1.15))
@@ -95,3 +101,55 @@ def false_companions(kind, draws, second=STAR):
         exposure = ECHELLE.observe(rng, lone_star(kind, rng), rv, snr)
         count += todcor(exposure, STAR.template, second.template).rv2_kms is not None
     return count
+
+
+GIANT = Lines(seed=11, per_angstrom=3.0, sigma=3.0, depth=(0.05, 0.8))
+
+
+def like_giant(rng, sigma, spread):
+    """A dwarf with half the giant's lines at other depths, and lines of its own."""
+    star, (centres, depths) = replace(GIANT, sigma=sigma), GIANT.table
+    kept = np.random.default_rng(12).random(len(centres)) < 0.5
+    centres, depths = (
+        np.r_[centres[kept], SECOND.table[0]],
+        np.r_[0.6 * depths[kept], SECOND.table[1]],
+    )
+    depths = np.clip(depths * rng.lognormal(0, spread, len(depths)), 0, 0.9)
+    vars(star)["table"] = np.sort(centres), depths[np.argsort(centres)]
+    return star
+
+
+def giant_series(folder, seed=0, ratio=0.015, count=20, snr=120.0, merged=False):
+    """The rows of ``todcor -t self``, with a template for the companion whose lines are a third
+    too narrow and off in depth by half; and the true velocities."""
+    rng = np.random.default_rng(seed)
+    stars, model = (GIANT, like_giant(rng, 5.0, 0.0)), like_giant(rng, 3.5, 0.5).spectrum()
+    plain_file(folder / "dwarf.fits", model.wave, model.flux, {"SPECSYS": "SOURCE"})
+    swing = np.sin(2 * np.pi * (np.arange(count) + rng.random()) / count)
+    truth = np.transpose([25 * swing, -35 * swing])
+    wave = np.geomspace(4990, 5510, 200_000)
+    for i, (rv1, rv2) in enumerate(truth):
+        if merged:
+            flux = (stars[0](wave, rv1) + ratio * stars[1](wave, rv2)) / (1 + ratio)
+            exposure = spectrum(wave, flux + np.sqrt(flux) * rng.standard_normal(len(wave)) / snr)
+        else:
+            exposure = observe(rng, rv1, rv2, ratio, snr, stars)
+        cards = {"OBJECT": "giant", "SPECSYS": "BARYCENT"}
+        plain_file(folder / f"giant_{i:02d}.fits", exposure.wave, exposure.flux, cards)
+    return run("todcor", folder, "-t", "self", "-T", folder / "dwarf.fits", "-j", 1).rows, truth
+
+
+def column(rows, name):
+    return np.array([float(row[name] or "nan") for row in rows])
+
+
+def real_binary(name):
+    """The rows of the real binary, and their errors from truth.csv; NaN where it has none."""
+    folder = DATA / f"series/kic6778289_{name}_sb2"
+    template = ["-t", SYNTHETIC]
+    if name == "apogee":
+        template = ["-t", DATA / "templates/phoenix_hband", "--template-medium", "air"]
+    rows = run("todcor", folder, *template, "--vsini", "auto", "--vsini2", "auto", "-j", 1).rows
+    truth = list(csv.DictReader((folder / "truth.csv").read_text().splitlines()))
+    assert [row["file"] for row in rows] == [str(folder / row["file"]) for row in truth]
+    return rows, np.transpose([column(rows, x) - column(truth, x) for x in ("rv_kms", "rv2_kms")])

@@ -1,0 +1,79 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.support import binary_trials as trials
+from tests.support.binary_trials import SECOND, column, observe
+from tests.support.files import plain_file, run
+from tests.support.sky import STAR
+
+CARDS = {"OBJECT": "pair", "SPECSYS": "BARYCENT"}
+TRUTH = np.array([[40.0, -50], [-30, 45], [1.5, -2], [20, -26], [-2, 3]])
+
+
+def write_series(folder, stars, ratio, snr=100):
+    rng = np.random.default_rng(0)
+    folder.mkdir()
+    for i, pair in enumerate(TRUTH):
+        exposure = observe(rng, *pair, ratio, snr, stars)
+        plain_file(folder / f"{i}.fits", exposure.wave, exposure.flux, CARDS)
+    return folder
+
+
+def template_of(star, path):
+    return plain_file(path, star.spectrum().wave, star.spectrum().flux, {"SPECSYS": "SOURCE"})
+
+
+def pulls(rows):
+    found = np.transpose([column(rows, "rv_kms"), column(rows, "rv2_kms")])
+    return (found - TRUTH) / np.transpose([column(rows, "rv_err_kms"), column(rows, "rv2_err_kms")])
+
+
+def test_a_series_shares_its_ratio_which_resolves_the_blends(tmp_path, template_file):
+    night = write_series(tmp_path / "night", (STAR, STAR), 0.6, snr=200)
+    saving = "--save-ccf", tmp_path / "ccf", "--per-order", tmp_path / "orders.csv"
+    result = run("todcor", night, "-t", template_file, *saving)
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert np.abs(pulls(result.rows)).max() < 4
+    assert list(set(column(result.rows, "ratio"))) == [pytest.approx(0.6, rel=0.01)]
+    assert [row["flags"] for row in result.rows] == ["", "", "blended", "", "blended"]
+    assert "rv2_err_kms" in (tmp_path / "orders.csv").read_text().splitlines()[0]
+    again = run("combine", tmp_path / "ccf", "--each").rows
+    assert pulls(again) == pytest.approx(pulls(result.rows), abs=0.3)
+    screen = run("todcor", night, "-t", template_file, "--format", "table").stdout
+    assert "RV2 km/s" in screen
+    assert max(map(len, screen.splitlines())) <= 80
+
+
+def test_the_pair_is_chosen_from_a_bank_and_each_star_gets_its_rotation(tmp_path):
+    night = write_series(tmp_path / "n", (trials.spun(SECOND, 25), trials.spun(STAR, 8)), 0.4)
+    (tmp_path / "bank").mkdir()
+    for name, star in (("a", STAR), ("b", SECOND), ("c", replace(STAR, seed=3))):
+        template_of(star, tmp_path / "bank" / f"{name}.fits")
+    rows = run("todcor", night, "-t", tmp_path / "bank", "--vsini", "auto").rows
+    assert {(row["template"][-6], row["template2"][-6]) for row in rows} == {("b", "a")}
+    assert list(set(column(rows, "vsini_kms"))) == [pytest.approx(25, rel=0.05)]
+    assert list(set(column(rows, "vsini2_kms"))) == [pytest.approx(8, rel=0.1)]
+    assert np.abs(pulls(rows)).max() < 4
+
+
+def test_a_giant_shows_its_faint_companion_against_itself(tmp_path):
+    rows, truth = trials.giant_series(tmp_path)
+    errors = column(rows, "rv2_kms") - truth[:, 1]
+    assert np.sum(np.abs(errors) < 1.5) >= 19
+    assert np.std(column(rows, "rv_kms") - truth[:, 0]) < 1.6 * column(rows, "rv_err_kms").mean()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["-T", "self"], "Only the first"),
+        (["--ratio", "-1"], "between"),
+        (["-T", "missing.fits"], "missing.fits"),
+    ],
+)
+def test_wrong_calls(template_file, arguments, cause):
+    result = run("todcor", template_file, "-t", template_file, *arguments)
+    assert result.exit_code == 2
+    assert cause in result.stderr

@@ -1,0 +1,22 @@
+import numpy as np
+
+from tests.support.binary_trials import real_binary
+from tests.support.files import run
+from tests.support.trials import SUN, TRANSIT, rms
+
+
+def test_the_tres_binary(data):
+    rows, errors = real_binary("tres")
+    assert len(rows) == 13
+    assert rms(errors[:, 0]) <= 0.5
+    assert rms(errors[:, 1]) <= 0.7
+
+
+def test_the_apogee_binary(data):
+    assert np.sum(np.all(np.abs(real_binary("apogee")[1]) < 3, axis=1)) >= 18
+
+
+def test_hd189733_has_no_companion(data):
+    """Every sixth exposure; ``make validate`` takes all."""
+    rows = run("todcor", *sorted(TRANSIT.glob("*.fits"))[::6], "-t", SUN, "-j", 1).rows
+    assert [(row["rv2_kms"], row["flags"]) for row in rows] == [("", "no_second_star")] * 6
