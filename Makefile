@@ -9,18 +9,21 @@ demo: $(VENV)/.core
 	$(BIN)/mlccf ccf sample_data -t sample_data/template.fits --format table
 
 test: $(VENV)/.extra-test
-	$(ONE_THREAD) $(BIN)/python -m pytest
+	$(ONE_THREAD) $(BIN)/python -m pytest -n auto
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-validate: $(VENV)/.core
+validate: $(VENV)/.extra-validate
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.accuracy
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.binaries
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.unattended
 
 bench: $(VENV)/.extra-bench
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.speed
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.scaling
 
 sample-data: $(VENV)/.core
 	$(BIN)/mlccf simulate spectra sample_data --overwrite

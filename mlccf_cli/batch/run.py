@@ -107,7 +107,7 @@ class Run:
         if has_star and key not in self._saved:
             first = self.objects.first(key)
             about = {"identity": asdict(first), "entry": entry_of(self.job, first.object)}
-            self.report.journal.add_plan(about | plan.saved())
+            self.report.add_plan(about | plan.saved())
             self._saved.add(key)
         return outcome
 

@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Iterable
 from fnmatch import filter as matching
+from functools import lru_cache
 
 Value = str | float | bool | None
 
@@ -23,6 +24,14 @@ def to_number(value: Value) -> float | None:
     return value if isinstance(value, float) and math.isfinite(value) else None
 
 
+@lru_cache(maxsize=16_384)
+def _key(start: str) -> str | None:
+    """From what precedes a card's equals sign. The files of a night all have the same ones."""
+    if start.startswith(("CONTINUE", "COMMENT", "HISTORY", "        ")):
+        return None
+    return " ".join(start.upper().removeprefix("HIERARCH").split())
+
+
 class Header:
     """Keys are upper case, without HIERARCH. Of repeated cards, the first counts."""
 
@@ -30,14 +39,14 @@ class Header:
         self._cards: dict[str, list[list[str]]] = {}
         last: list[str] = []
         for card in cards:
-            if card.startswith("CONTINUE"):
+            start, equals, rest = card.partition("=")
+            key = _key(start) if equals else None
+            if key is not None:
+                self._cards.setdefault(key, []).append(last := [rest])
+            elif card.startswith("CONTINUE"):
                 last.append(card[8:])
-                continue
-            key, equals, rest = card.partition("=")
-            last = [rest]
-            if equals and not key.startswith(("COMMENT", "HISTORY", "        ")):
-                key = " ".join(key.upper().removeprefix("HIERARCH").split())
-                self._cards.setdefault(key, []).append(last)
+            else:
+                last = []
 
     def __len__(self) -> int:
         return len(self._cards)
@@ -56,7 +65,8 @@ class Header:
     def keys(self, pattern: str) -> list[str]:
         """The keys that match a name, in which * and ? are wild."""
         if "*" in pattern or "?" in pattern:
-            return matching(self._cards, pattern)
+            ending = re.split(r"[*?\]]", pattern)[-1]
+            return matching([key for key in self._cards if key.endswith(ending)], pattern)
         return [pattern] if pattern in self._cards else []
 
     def get(self, key: str) -> Value:

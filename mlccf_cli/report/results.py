@@ -2,6 +2,7 @@
 
 import json
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -21,9 +22,8 @@ from mlccf_cli.results import Measurement
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-WRITING_SHARE, WRITING_ALLOWANCE_S = 0.01, 0.15
-"""Tables are rewritten after each row for as long as that takes no more than this share of the
-run, and this much. Then less often: the journal has the rows in between."""
+MIN_PAUSE_S, PAUSE_PER_WRITING = 0.25, 50
+"""Between two writings of the tables. The journal has the rows that finish meanwhile."""
 NEEDS_ATTENTION = ("failed", "unsaved")
 
 
@@ -42,8 +42,9 @@ class Report:
     """The objects that got a row in this run."""
     _unwritten: list[str] = field(default_factory=list)
     _streamed: bool = False
-    _started: float = field(default_factory=time.monotonic)
-    _writing_s: float | None = None
+    _pause_s: float | None = None
+    _timer: threading.Timer | None = None
+    _busy: threading.Lock = field(default_factory=threading.Lock)
 
     @classmethod
     @contextmanager
@@ -120,8 +121,19 @@ class Report:
         made: str = "",
     ) -> None:
         """``row`` is None for a file that was passed over. With no ``key`` it goes at the end."""
-        if not key:
-            self.order.append(key := str(len(self.order)))
+        with self._busy:
+            if not key:
+                self.order.append(key := str(len(self.order)))
+            self._add(item, row, key, stamp, made)
+
+    def add_plan(self, plan: Mapping[str, Any]) -> None:
+        with self._busy:
+            try:
+                self.journal.add_plan(plan)
+            except MlccfError as error:
+                raise self._rescued(error) from error
+
+    def _add(self, item: Input, row: Measurement | None, key: str, stamp: Stamp, made: str) -> None:
         before = self.journal.records.get(key)
         again = bool(before and before.stamp == stamp and before.status == "failed")
         again = again and row is not None and row.status == "failed"
@@ -136,8 +148,6 @@ class Report:
         try:
             self.journal.add(key, stamp, made, row)
         except MlccfError as error:
-            with suppress(MlccfError):
-                self._write(files_only=True)
             raise self._rescued(error, filter(None, [row])) from error
         if row is not None:
             self.changed.add(row.object)
@@ -155,7 +165,12 @@ class Report:
     def writing(self, *, may_be_empty: bool = False) -> Iterator[None]:
         """Write the tables when the block ends, however it ends."""
         try:
-            yield
+            try:
+                yield
+            finally:
+                if timer := self._timer:
+                    timer.cancel()
+                    timer.join()
         except BaseException as error:
             if self._unwritten and getattr(error, "flag", "") != "not_saved":
                 self._finish(files_only=isinstance(error, BrokenPipeError))
@@ -190,15 +205,26 @@ class Report:
             header = b"" if self._streamed else tables.csv_header(self._layout)
             self._streamed = True
             self.destination.send(header + tables.csv_row(self._layout, row))
-        start = time.monotonic()
-        if (self._writing_s or 0) < WRITING_ALLOWANCE_S + WRITING_SHARE * (start - self._started):
+        if self._pause_s is None:
             try:
                 self._write(files_only=True)
             except MlccfError as error:
                 raise self._rescued(error) from error
-            # The first time, libraries are loaded.
-            spent = time.monotonic() - start
-            self._writing_s = 0.0 if self._writing_s is None else self._writing_s + spent
+            self._pause_s = MIN_PAUSE_S
+        elif self._timer is None and any(
+            t and t.locked for t in (self.destination, self.per_order)
+        ):
+            self._timer = threading.Timer(self._pause_s, self._catch_up)
+            self._timer.start()
+
+    def _catch_up(self) -> None:
+        """On a timer, so that the tables keep up also while one exposure takes long."""
+        with self._busy:
+            start = time.thread_time()
+            with suppress(MlccfError):  # If the fault lasts, the last writing reports it.
+                self._write(files_only=True)
+            self._pause_s = max(MIN_PAUSE_S, PAUSE_PER_WRITING * (time.thread_time() - start))
+            self._timer = None
 
     def _finish(self, *, files_only: bool = False) -> None:
         if self.journal.tables != self._stamps() or not self.destination.locked:
@@ -235,6 +261,8 @@ class Report:
 
     def _rescued(self, error: MlccfError, more: Iterable[Measurement] = ()) -> MlccfError:
         """Print the rows that the table lacks. Returns the error, with the way on."""
+        with suppress(MlccfError):
+            self._write(files_only=True)
         rows = [*map(self.journal.row, self._unwritten), *more]
         if rows and self.destination.path is not None:
             print("The rows that could not be saved follow on standard output.", file=sys.stderr)

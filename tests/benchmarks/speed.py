@@ -6,7 +6,6 @@
 import platform
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -19,10 +18,13 @@ from specutils.analysis import template_correlate
 
 from mlccf_cli import read
 from mlccf_cli.commands.main import main as mlccf
+from tests.support.batch import COMMAND
 from tests.support.trials import SUN, TRANSIT
 
 ROUNDS = 7
-EXTRA = 20
+EXTRA = 12
+BINARY = ["--ratio", 0.3, "--k", 40, "--period", 31, "--span", 29]
+"""Two of its twelve exposures are blended."""
 SHAPE = ["--n-orders", "70", "--pixels", "4096", "--pixel-size", "0.82", "--start", "3800"]
 
 
@@ -32,14 +34,20 @@ def cpu_ms(work):
     return 1000 * (time.process_time() - start)
 
 
-def one_more_ms(files, template, output):
-    """The command on many files less the command on one: start-up and template cancel."""
+def one_more_ms(command, files, output):
+    """The command on each file thrice less that on each once, in which all set-up cancels."""
 
     def run(names):
-        arguments = ["ccf", *map(str, names), "-t", str(template), "-o", str(output)]
+        arguments = [*map(str, [*command, *names]), "-o", str(output), "-j", "1"]
         assert mlccf([*arguments, "--overwrite", "-q"], standalone_mode=False) == 0
 
-    return (cpu_ms(lambda: run(files)) - cpu_ms(lambda: run(files[:1]))) / (len(files) - 1)
+    return (cpu_ms(lambda: run(3 * files)) - cpu_ms(lambda: run(files))) / (2 * len(files))
+
+
+def simulate(folder, count, *options):
+    arguments = ["simulate", "spectra", folder, "-q", "-n", count, *options]
+    subprocess.run([*COMMAND, *map(str, arguments)], check=True)
+    return sorted(folder.glob("exposure*")), folder / "template.fits"
 
 
 def specutils_pairs(exposure, template):
@@ -64,21 +72,22 @@ def main():
     np.seterr(invalid="ignore")  # specutils divides by the zeros of its own taper.
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        simulate = [sys.executable, "-m", "mlccf_cli", "simulate", "spectra", name, "-q"]
-        subprocess.run([*simulate, "-n", str(EXTRA + 1), *SHAPE], check=True)
-        files, template = sorted(folder.glob("exposure*")), folder / "template.fits"
+        files, template = simulate(folder, EXTRA, *SHAPE)
+        binary, its_template = simulate(folder / "binary", EXTRA, *SHAPE, *BINARY)
+        table, todcor = folder / "rv.csv", ["todcor", "-t", its_template, "--rv-range", "-200:200"]
         pairs = specutils_pairs(files[0], template)
         contenders = {
-            "mlccf, file to row": lambda: one_more_ms(files, template, folder / "rv.csv"),
+            "mlccf, file to row": lambda: one_more_ms(["ccf", "-t", template], files, table),
+            "mlccf todcor, +-200 km/s": lambda: one_more_ms(todcor, binary, table),
             "specutils, defaults": lambda: cpu_ms(lambda: [template_correlate(*p) for p in pairs]),
             'specutils, method="fft"': lambda: cpu_ms(
                 lambda: [template_correlate(*p, method="fft") for p in pairs]
             ),
         }
         if TRANSIT.is_dir():
-            real = sorted(TRANSIT.glob("*.fits"))[: EXTRA + 1]
+            real = sorted(TRANSIT.glob("*.fits"))[:EXTRA]
             contenders["mlccf, a real HARPS e2ds"] = lambda: one_more_ms(
-                real, SUN, folder / "rv.csv"
+                ["ccf", "-t", SUN], real, table
             )
         # Taking turns exposes all contenders to the same load. The first round warms up.
         rounds = [[timed() for timed in contenders.values()] for _ in range(ROUNDS + 1)][1:]
@@ -89,7 +98,7 @@ def main():
         ratios = [times[i] / times[0] for times in rounds]
         print(
             f"{label:<28}{statistics.median(t[i] for t in rounds):8.1f}"
-            f"{statistics.median(ratios):13.1f}  ({min(ratios):.1f} to {max(ratios):.1f})"
+            f"{statistics.median(ratios):13.2f}  ({min(ratios):.2f} to {max(ratios):.2f})"
         )
 
 

@@ -1,6 +1,7 @@
 """Nights of small exposures, and the command as a process of its own."""
 
 import csv
+import json
 import os
 import subprocess
 import sys
@@ -41,8 +42,6 @@ def rows_in(path):
     if path.suffix == ".csv":
         return list(csv.DictReader(path.read_text().splitlines()))
     if path.suffix == ".json":
-        import json
-
         return json.loads(path.read_text())
     from astropy.table import Table
 
@@ -65,7 +64,7 @@ def size_of(path):
 def killed_and_resumed(folder, template, suffix, kills, seed=0):
     """SIGKILL a run again and again. Returns the table, that of an undisturbed run, and the number
     of rows that could be read after each kill."""
-    rng, night = np.random.default_rng(seed), write_night(folder / "night", 14 * kills)
+    rng, night = np.random.default_rng(seed), write_night(folder / "night", 25 * kills)
     table, state = folder / f"rv{suffix}", folder / f".rv{suffix}.resume"
     arguments, counts = ["ccf", night, "-t", template], []
     for _ in range(kills):
@@ -73,7 +72,7 @@ def killed_and_resumed(folder, template, suffix, kills, seed=0):
         process = started(*arguments, "-o", table, "--resume", "-j", rng.integers(1, 3))
         # Moments count from the first sign of work; earlier ones would all fall in the start-up.
         wait_until(lambda: size_of(state) != before or process.poll() is not None)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.05 if table.exists() else 0.6))
+        time.sleep(rng.uniform(0, 0.35))
         process.kill()
         process.communicate()
         counts.append(len(rows_in(table)) if table.exists() else 0)

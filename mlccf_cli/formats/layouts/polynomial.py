@@ -39,7 +39,7 @@ def read(header: Header, data: Table, flux: Floats) -> Found | None:
             f"its wavelength solution does not fit {len(orders)} orders of degree {degree:g}. Use "
             "the pipeline's own file, uncut."
         )
-    powers = np.arange(flux.shape[1], dtype=float) ** np.arange(n_terms)[:, None]
+    powers = np.vander(np.arange(flux.shape[1], dtype=float), n_terms, increasing=True).T
     with np.errstate(all="ignore"):
         wave = np.reshape(terms, (len(orders), n_terms)) @ powers
     return Found(

@@ -1,0 +1,121 @@
+"""The command as a process: start-up, two cores, many files, many pixels, and memory."""
+
+import compileall
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import mlccf_cli
+from tests.benchmarks.speed import BINARY, SHAPE, one_more_ms, simulate
+from tests.support.batch import COMMAND
+from tests.support.trials import SUN, TRANSIT
+
+IMPORTS = [sys.executable, "-c", "import numpy, click, astropy.io.fits, scipy.fft"]
+# A child's peak memory starts from its parent's, so a small process stands in between.
+METER = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss / 1024, status)
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def cost(*command):
+    meter = [sys.executable, "-c", METER, *map(str, command)]
+    seconds, megabytes, status = subprocess.check_output(meter, text=True).split()
+    assert status == "0"
+    return Cost(float(seconds), float(megabytes))
+
+
+def linked(files, folder, count):
+    folder.mkdir()
+    for i in range(count):
+        os.link(files[i % len(files)], folder / f"{i:05d}.fits")
+    return folder
+
+
+def show(label, values, unit="times"):
+    spread = f"  ({min(values):.2f} to {max(values):.2f})" if len(values) > 1 else ""
+    print(f"{label:<56}{statistics.median(values):8.2f} {unit}{spread}", flush=True)
+
+
+def main():
+    compileall.compile_dir(Path(mlccf_cli.__file__).parent, quiet=2)  # As pip does.
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        table = folder / "rv.csv"
+
+        def ccf(inputs, template, *more, command="ccf"):
+            return cost(
+                *COMMAND,
+                command,
+                inputs,
+                "-t",
+                template,
+                "-o",
+                table,
+                *(more or ["--overwrite", "-j1"]),
+            )
+
+        files, template = simulate(folder / "big", 10, *SHAPE)
+        measurement = one_more_ms(["ccf", "-t", template], files, table) / 1000
+        colds = [
+            (ccf(files[0], template).seconds - measurement) / cost(*IMPORTS).seconds
+            for _ in range(7)
+        ]
+        show("one file, cold, less its measurement, over the imports", colds)
+
+        night = linked(files, folder / "night", 200)
+        pairs = [
+            [ccf(night, template, "--overwrite", j).seconds for j in ("-j1", "-j2")]
+            for _ in range(7)
+        ]
+        show("200 exposures, -j 1 over -j 2", [one / two for one, two in pairs])
+
+        wide = ["--pixel-size", 0.82, "--start", 3800, "--pixels"]
+        few, its_template = simulate(folder / "few", 10, *wide, 4096, "--n-orders", 7)
+        sets = (["ccf", "-t", template], files, table), (["ccf", "-t", its_template], few, table)
+        show("70 orders over 7", [one_more_ms(*sets[0]) / one_more_ms(*sets[1]) for _ in range(5)])
+
+        small, its_template = simulate(folder / "small", 50, "--n-orders", 2, "--pixels", 1024)
+        less, more = (ccf(linked(small, folder / str(n), n), its_template) for n in (1000, 10_000))
+        show("10,000 small exposures over 1,000: time", [more.seconds / less.seconds])
+        show("10,000 small exposures over 1,000: peak memory", [more.megabytes / less.megabytes])
+        # Were any of them read, it would fail: they are now zeros, with the old size and time.
+        for path in small:
+            status = path.stat()
+            path.write_bytes(bytes(status.st_size))
+            os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+        show(
+            "--resume with nothing new among 10,000",
+            [ccf(folder / "10000", its_template, "--resume").seconds],
+            "s",
+        )
+
+        _, its_template = simulate(folder / "binary", 12, *SHAPE, *BINARY)
+        options = "--overwrite", "-j1", "--rv-range", "-200:200"
+        show(
+            "peak memory, todcor",
+            [ccf(folder / "binary", its_template, *options, command="todcor").megabytes],
+            "MB",
+        )
+        for label, its_template in (("the Sun", SUN), ("self", "self")) if TRANSIT.is_dir() else ():
+            show(
+                f"peak memory, HARPS against {label}", [ccf(TRANSIT, its_template).megabytes], "MB"
+            )
+        if TRANSIT.is_dir():
+            default = cost(*COMMAND, "ccf", TRANSIT, "-o", table, "--overwrite", "-j1")
+            show("peak memory, HARPS with no -t", [default.megabytes], "MB")
+
+
+if __name__ == "__main__":
+    main()
