@@ -219,6 +219,23 @@ def covariance(scheme: Scheme, surface: Surface, held: Ratio | None) -> Floats |
     return result
 
 
+def valley(moments: Moments, point: Point, reach: float) -> Floats:
+    """The step that parts the two stars by one sigma, as the likelihood itself gives it.
+
+    Where two like stars coincide, the spectrum changes only with the square of their separation,
+    and the curvature says nothing.
+    """
+    here = moments.surface(point)
+    sharpness = np.tensordot(here.n_pixels / unexplained(here.value), here.sharpness, 1)
+    way = np.array([-sharpness[0, 1] / sharpness[0, 0], 1, 0, 0])
+    way /= np.abs(way).max()
+    top = log_likelihood(moments, point)
+    for size in reach * 0.7 ** np.arange(20):
+        if max(log_likelihood(moments, point.moved(x * way)) for x in (size, -size)) > top - 2:
+            break
+    return np.asarray(size / 2 * way)
+
+
 def log_likelihood(moments: Moments, point: Point) -> float:
     return objective(ML, moments.surface(point), point, free=False)
 

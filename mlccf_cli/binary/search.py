@@ -25,6 +25,7 @@ PROMISING = 3.0
 BRIGHT_SHARE = 0.1
 """A second star with this share of the first's signal outweighs any misfit of the line shape."""
 TOO_CLOSE = 0.75
+"""In widths of the peak."""
 SWAP_SIGMAS = 4.0
 _LEAST_START = 0.3
 _MIRROR_LOSS = 0.015
@@ -96,34 +97,34 @@ class Search:
 
     def run(self, start: Evidence) -> Finding:
         """``start`` is prepared for the first star alone."""
-        first, held = Pooled(start.sums(), start.point, self.peak_width), self.prior.ratio
+        first = Pooled(start.sums(), start.point, self.peak_width)
         plane, alone = first.plane(self.lag_range), first.alone(self.lag_range)
-        far_value, far = plane.best(plane.apart(first.zone))
-        value, best = plane.best()
-        if held is not None and abs(best.separation) <= first.zone:
-            best = first.plane(self.lag_range, held).best()[1]
-        if abs(best.separation) < (least := _LEAST_START * start.widths.min()):
-            # Two like stars in one place are a saddle, from which no slope leads away.
-            share = 1 / (1 + math.exp((held or best.ratio or first.law).log))
-            middle = best.lags[0] + (1 - share) * best.separation
-            best = replace(best, lags=(middle - (1 - share) * least, middle + share * least))
-        gain, far_gain = (math.sqrt(max(v - alone, 0)) / first.scatter for v in (value, far_value))
-
-        trials = []
-        if gain > PROMISING or (self.prior.seen and abs(best.separation) <= first.zone):
-            trials.append(self._tried(start, best))
-        # A misfit of the first star's line shape may have outdone a faint star further off.
-        if far_gain > PROMISING and all(
-            t.near and t.leaves_a_peak and not t.significant for t in trials
-        ):
-            trials.append(self._tried(start, far))
+        apart = plane.apart(first.zone)
+        (far_value, far), (near_value, near) = plane.best(apart), plane.best(~apart)
+        near_gain, far_gain = (
+            math.sqrt(max(value - alone, 0)) / first.scatter for value in (near_value, far_value)
+        )
+        # Both sides get their turn: a misfit of the first star's line shape may outdo a faint star
+        # further off, and noise further off may outdo a pair at its conjunction.
+        trials: list[Trial] = []
+        for is_far in (True, False) if far_gain > near_gain else (False, True):
+            if any(trial.significant for trial in trials):
+                break
+            if is_far and far_gain > PROMISING and all(t.leaves_a_peak for t in trials):
+                trials.append(self._tried(start, far))
+            elif not is_far and (near_gain > PROMISING or self.prior.seen):
+                if self.prior.ratio is not None:
+                    near = first.plane(self.lag_range, self.prior.ratio).best(~apart)[1]
+                trials.append(self._tried(start, _parted(near, _LEAST_START * start.widths.min())))
         chosen = next((trial for trial in trials if trial.significant), None)
         chosen = chosen or next((trial for trial in trials if self._must_be_here(trial)), None)
         if chosen is None:
             top = max(trials, key=lambda trial: trial.significance, default=None)
             significance = max(top.significance if top else 0.0, far_gain * (far_gain < PROMISING))
             needed = top.needed if top else first.needed(1, self.lag_range)
-            blend = next((t for t in trials if t.near and self.beats_plain(t)), None)
+            blend = next(
+                (t for t in trials if t.near and (self.prior.seen or self.beats_plain(t))), None
+            )
             return Finding(blend or top, False, significance, needed, first)
         chosen, swappable = self._labelled(chosen)
         return Finding(chosen, True, chosen.significance, chosen.needed, first, swappable)
@@ -208,6 +209,15 @@ class Search:
                 return other, doubtful
             return trial, True
         return trial, doubtful
+
+
+def _parted(point: Point, least: float) -> Point:
+    """Two like stars in one place are a saddle, from which no slope leads away."""
+    if abs(point.separation) >= least or point.ratio is None:
+        return point
+    share = 1 / (1 + math.exp(-point.ratio.log))
+    middle = point.lags[0] + share * point.separation
+    return replace(point, lags=(middle - share * least, middle + (1 - share) * least))
 
 
 def _mirrored(trial: Trial, plane: Plane, held: Ratio | None) -> Point | None:

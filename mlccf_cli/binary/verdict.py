@@ -9,7 +9,7 @@ import numpy as np
 
 from mlccf_cli import verdict
 from mlccf_cli.arrays import Bools, Floats, Ints
-from mlccf_cli.binary.likelihood import Point, Ratio, climb, covariance
+from mlccf_cli.binary.likelihood import Point, Ratio, climb, covariance, valley
 from mlccf_cli.binary.plane import Pooled
 from mlccf_cli.binary.search import Finding, Search, Trial
 from mlccf_cli.core.detection import Candidate, Detection, detect
@@ -91,6 +91,10 @@ def solved(
         errors = covariance(scheme, moments.surface(point), law)
     if errors is None:
         return None
+    if abs(point.separation) < 0.5 * (width := float(evidence.widths.min())):
+        step = valley(moments, point, 0.5 * width)
+        if np.any(step[:2] ** 2 > 1.5 * np.diagonal(errors)[:2]):
+            errors = errors + np.outer(step, step)
     # Each star's misfit is noise to the other, and is smoother than the pixels' own.
     shares = pooled.strengths[::-1] ** 2 / np.sum(pooled.strengths**2)
     growth = np.sqrt(1 + (pooled.excess**2 - 1) * shares)
@@ -200,12 +204,17 @@ def alone(row: Measurement, finding: Finding | None, search: Search) -> Measurem
     notes = [Note("no_second_star", text)]
     # Under a template that misfits anyway, a difference in shape is no news.
     hint = trial and search.beats_plain(trial) and (trial.pooled.excess == 1 or search.prior.ratio)
-    if trial and trial.near and (finding.found or search.prior.seen or hint):
+    if search.prior.seen or (trial and trial.near and (finding.found or hint)):
         text = (
             "The lines differ in shape from the template's, as rotation or a blended second star "
             "would make them; such a star pulls this velocity. If there is one, give --ratio, or "
             "add exposures in which the two stand apart."
         )
+        if search.prior.seen:
+            text = (
+                "Other exposures show a second star. Here it may lie within the first one's lines, "
+                "and pull this velocity. Check this phase against the orbit."
+            )
         notes.append(Note("blended", text))
     if trial and not search.alike and trial.pooled.strong == 1 and not trial.near:
         text = "The one star that was found fits the second template better. It may be that star."

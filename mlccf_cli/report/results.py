@@ -99,17 +99,19 @@ class Report:
                 raise MlccfError("--resume goes on from a table in a file. Give -o FILE.")
             return
         state = beside(path, "resume")
+        if resume:
+            _check_ours(
+                self.destination, b"status" if self.destination.format == "table" else b"rv_kms"
+            )
+            _check_ours(self.per_order, b"wave_min_angstrom")
         if not (resume and path.exists() and path.stat().st_size):
             self.journal = Journal(state, settings)
-            if resume and not state.exists():
-                self._check_ours(self.paths)
             return
         if not state.exists():
             raise MlccfError(
                 f"{path} has no resume state beside it ({state.name}), so how it was made is not "
                 "known. Give another -o, or --overwrite to measure everything again."
             )
-        self._check_ours(self.paths)
         self.journal = Journal.resumed(state)
 
     def add(
@@ -135,15 +137,20 @@ class Report:
 
     def _add(self, item: Input, row: Measurement | None, key: str, stamp: Stamp, made: str) -> None:
         before = self.journal.records.get(key)
-        again = bool(before and before.stamp == stamp and before.status == "failed")
-        again = again and row is not None and row.status == "failed"
+        again = False
+        if (
+            before
+            and row
+            and (before.stamp, before.status, row.status) == (stamp, "failed", "failed")
+        ):
+            again = self.journal.row(key).flags[:1] == row.flags[:1]
         if row is not None:
             troubled = (row.status == "failed" and not again) or "not_saved" in row.flags
             if self.verbose or (troubled and not self.destination.is_screen_table):
                 print(tables.visible(_log_line(row)), file=sys.stderr)
         elif self.verbose:
             print(tables.visible(f"{item.path}: skipped, of another kind"), file=sys.stderr)
-        if again and before and before.made == made and self.journal.row(key, orders=True) == row:
+        if again and before and set(made) <= set(before.made):
             return
         try:
             self.journal.add(key, stamp, made, row)
@@ -271,14 +278,15 @@ class Report:
         way_on = " Then --resume goes on from here." if self.journal.path else ""
         return MlccfError(f"{error}{way_on}", "not_saved")
 
-    def _check_ours(self, paths: Sequence[Path]) -> None:
-        """``--resume`` rewrites its tables, and nothing else."""
-        for path in paths:
-            if path.is_file() and path.stat().st_size:
-                with path.open("rb") as file:
-                    start = file.read(30_000)
-                if b"rv_err_kms" not in start and b"status" not in start[:200]:
-                    raise MlccfError(f"{path} is no table of mlccf's. Choose another name.")
+
+def _check_ours(target: Destination | None, mark: bytes) -> None:
+    """``--resume`` rewrites its own tables, and nothing else."""
+    if target is not None and target.path is not None and target.locked and target.path.exists():
+        with target.path.open("rb") as file:
+            if (start := file.read(30_000)) and mark not in start:
+                raise MlccfError(
+                    f"{target.path} exists, and is no such table. Choose another name."
+                )
 
 
 def _log_line(row: Measurement) -> str:

@@ -22,7 +22,8 @@ def kills(folder):
         (place := folder / suffix[1:]).mkdir()
         table, undisturbed, counts = killed_and_resumed(place, template, suffix, 20)
         print(
-            f"20 kills, {suffix}: same table {table == undisturbed}; rows of {len(table)} after each: {counts}"
+            f"20 kills, {suffix}: same table {table == undisturbed}; rows of {len(table)} after "
+            f"each: {counts}"
         )
 
 

@@ -13,7 +13,10 @@ from mlccf_cli import (
     todcor,
     write_correlations,
 )
+from mlccf_cli.binary.likelihood import Prior, Ratio
+from mlccf_cli.binary.measuring import measured_pair
 from mlccf_cli.frames.medium import to_air
+from mlccf_cli.measuring import Request
 from tests.support import binary_trials as trials
 from tests.support.binary_trials import SECOND, observe
 from tests.support.sky import ECHELLE, STAR, spectrum
@@ -154,3 +157,20 @@ def test_exposures_combine_to_show_a_companion_that_none_shows_alone():
     assert near_truth(combine(rows), 30, -45)
     single = measure(observe(draws, 30.0, -45.0, 0.02, 17), STAR.template, keep_correlations=True)
     assert combine([*rows, single]).flags[0] == "mixed_kinds"
+
+
+def test_errors_stay_honest_where_like_stars_coincide():
+    draws, pulls, known = rng(), [], Prior(Ratio(np.log(0.5)), seen=True)
+    for rv2 in draws.uniform(-0.5, 0.5, 12):
+        exposure = observe(draws, 0.0, rv2, 0.5, 100, (STAR, STAR))
+        row, _ = measured_pair(exposure, (STAR.template,) * 2, known, Request(tellurics=None))
+        assert "blended" in row.flags
+        if row.rv2_kms is not None and "swap_possible" not in row.flags:
+            pulls.append((row.rv2_kms - rv2) / row.rv2_err_kms)
+    assert 0 < np.abs(pulls).max() < 4
+
+
+def test_without_noise_both_velocities_are_exact():
+    row = todcor(spectrum(ECHELLE.wave, trials.counts(10.0, 43.0, 0.02, 100)), *BOTH)
+    assert (row.rv_kms, row.rv2_kms) == pytest.approx((10, 43), abs=3e-4)
+    assert row.ratio == pytest.approx(0.02, rel=1e-3)
