@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint validate bench sample-data marker-lines bundled-data clean
+.PHONY: demo test lint validate bench sample-data marker-lines bundled-data pictures clean
 
 demo: $(VENV)/.core
 	$(BIN)/mlccf ccf sample_data -t sample_data/template.fits --format table
@@ -33,6 +33,9 @@ marker-lines: $(VENV)/.core
 
 bundled-data: $(VENV)/.core
 	$(BIN)/python -m tests.benchmarks.bundled_data
+
+pictures: $(VENV)/.extra-plot
+	$(BIN)/python -m tests.benchmarks.pictures
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis

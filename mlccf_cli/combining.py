@@ -9,7 +9,7 @@ import numpy as np
 from mlccf_cli import verdict
 from mlccf_cli.arrays import Floats
 from mlccf_cli.binary.combining import combined_pair
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.core.detection import Candidate, detect
 from mlccf_cli.core.functions import Functions, Local
 from mlccf_cli.core.orders import strays

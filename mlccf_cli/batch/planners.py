@@ -1,5 +1,6 @@
 """What is decided once for each object, and the measuring of its exposures by that plan."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -60,7 +61,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Planner:
+class Planner(ABC):
     banks: tuple[Bank, ...]
     """One for each star. An empty one stands for ``-t self``."""
     request: Request
@@ -71,12 +72,12 @@ class Planner:
         """Whether a plan depends on which exposures the object has."""
         return True
 
+    @abstractmethod
     def plan(self, names: Sequence[str], read: Read) -> Plan:
         """``names`` begin with the best exposure."""
-        raise NotImplementedError
 
-    def measure(self, spectrum: Spectrum, plan: Plan) -> tuple[Measurement, Detail]:
-        raise NotImplementedError
+    @abstractmethod
+    def measure(self, spectrum: Spectrum, plan: Plan) -> tuple[Measurement, Detail]: ...
 
     def first(self, spectrum: Spectrum) -> tuple[Plan, Measurement, Detail]:
         """Plan from one exposure, and measure it."""

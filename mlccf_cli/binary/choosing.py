@@ -11,7 +11,8 @@ from scipy import fft
 from mlccf_cli.arrays import Floats
 from mlccf_cli.binary.likelihood import Prior, Ratio, log_likelihood, shared
 from mlccf_cli.binary.measuring import Outcome, Templates, begun, examined
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.plane import axes_of, plane_of
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.binary.sums import CROSS, OTHER, OWN, POWER
 from mlccf_cli.choosing import TRIAL_VSINI_KMS, best_vsini, choose, near
 from mlccf_cli.core.grid import LogTemplate
@@ -247,7 +248,9 @@ def _rough_rotations(
         widths = [
             math.hypot(star.width, 0.6 * v / C_KMS) for star, v in zip(stars, pair, strict=True)
         ]
-        plane = pooled.plane_of(broadened, pooled.axes(request.lag_range, min(widths) / 2), None)
+        plane = plane_of(
+            pooled, broadened, axes_of(pooled, request.lag_range, min(widths) / 2), None
+        )
         zone = max(pooled.zone, 2 * max(widths))
         scores[pair] = plane.best(None if free[0] else plane.apart(zone))[0]
     v1, v2 = max(scores, key=lambda pair: scores[pair])

@@ -8,7 +8,7 @@ import numpy as np
 from mlccf_cli.arrays import Floats
 from mlccf_cli.binary import verdict
 from mlccf_cli.binary.likelihood import Moments, Point, Prior, climb
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.binary.search import Search
 from mlccf_cli.binary.sums import Sums
 from mlccf_cli.core.detection import Candidate

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from mlccf_cli.arrays import Floats, column, ratio, row_dot
 from mlccf_cli.binary.likelihood import Moments, Point, climb, covariance
 from mlccf_cli.binary.lone import Copies, blend_significance, copy_steps
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.binary.sums import Curves, Sums
 from mlccf_cli.core.correlation import paired, products
 from mlccf_cli.core.grid import Grid, LogTemplate, Shifted
@@ -22,6 +24,7 @@ from mlccf_cli.prepare.pieces import MIN_PIXELS
 MAX_PASSES = 12
 REACH = 0.4
 """In line widths: how far one set of moments is followed."""
+_DERIVATIVE = np.array([3, -32, 168, -672, 0, 672, -168, 32, -3]) / 840
 _MAX_COPIED_PIXELS = 8_000_000
 
 Shapes = tuple[Shifted, Shifted]
@@ -205,14 +208,17 @@ class PairPixels:
         flux = joined + sum(column(a, g) * g for a, g in zip(depths, stars, strict=True))
         for k, (grid, span) in enumerate(zip(grids, spans, strict=True)):
             fluxes = [flux, stars[k], stars[1 - k]]
-            h = grid.step * span.step
             if grid.degree == 3:
-                fluxes += [grids[1 - k].at(x, anchors[1 - k] + move) for move in (h, -h)]
+                h, other = 0.02 * grids[1 - k].step, grids[1 - k]
+                ahead, behind = (other.at(x - anchors[1 - k], move) for move in (h, -h))
+                fluxes += [(ahead - behind) / (2 * h), (ahead + behind - 2 * stars[1 - k]) / h**2]
             values = products(x - anchors[k], fluxes, weight, grid, span)
             if grid.degree == 3:
-                # One step along the diagonal moves both stars. The ends are never looked at.
-                ahead, behind = np.roll(values[4], -1, axis=1), np.roll(values[5], 1, axis=1)
-                values[4:] = (ahead - behind) / (2 * h), (ahead + behind - 2 * values[3]) / h**2
+                # Along the diagonal both stars move: add the derivatives by this one's lag.
+                held, once, twice = values[3:]
+                along = partial(correlate1d, weights=_DERIVATIVE / (grid.step * span.step))
+                drift = once + along(held)
+                values[4:] = drift, twice + along(once + drift)
             result.append(np.array(values))
         total = row_dot(weight * flux, flux) - row_dot(weight * joined, joined)
         return [*result, total + row_dot(data.weight * rest, rest)]

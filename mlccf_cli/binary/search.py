@@ -16,7 +16,8 @@ from mlccf_cli.binary.likelihood import (
     covariance,
     log_likelihood,
 )
-from mlccf_cli.binary.plane import Plane, Pooled
+from mlccf_cli.binary.plane import Plane, explained_alone, whole_plane
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.binary.sums import Sums
 from mlccf_cli.core.schemes import ML
 
@@ -25,7 +26,10 @@ PROMISING = 3.0
 BRIGHT_SHARE = 0.1
 """A second star with this share of the first's signal outweighs any misfit of the line shape."""
 TOO_CLOSE = 0.75
-"""In widths of the peak."""
+"""In widths of the peak. So close a pair only reshapes the lines, which proves nothing if the
+templates misfit them anyway."""
+SPOT_SHARE = 0.007
+"""Within the first star's lines, a spot or a transiting planet looks like a star this faint."""
 SWAP_SIGMAS = 4.0
 _LEAST_START = 0.3
 _MIRROR_LOSS = 0.015
@@ -98,9 +102,12 @@ class Search:
     def run(self, start: Evidence) -> Finding:
         """``start`` is prepared for the first star alone."""
         first = Pooled(start.sums(), start.point, self.peak_width)
-        plane, alone = first.plane(self.lag_range), first.alone(self.lag_range)
+        plane, alone = whole_plane(first, self.lag_range), explained_alone(first, self.lag_range)
         apart = plane.apart(first.zone)
-        (far_value, far), (near_value, near) = plane.best(apart), plane.best(~apart)
+        # With one template, half the plane is the other's mirror image, and is known less well.
+        one, two = (np.abs(axis - start.point.lags[0]) for axis in plane.axes)
+        half = (one[:, None] <= two) | (not self.alike)
+        (far_value, far), (near_value, near) = plane.best(apart & half), plane.best(~apart & half)
         near_gain, far_gain = (
             math.sqrt(max(value - alone, 0)) / first.scatter for value in (near_value, far_value)
         )
@@ -114,7 +121,7 @@ class Search:
                 trials.append(self._tried(start, far))
             elif not is_far and (near_gain > PROMISING or self.prior.seen):
                 if self.prior.ratio is not None:
-                    near = first.plane(self.lag_range, self.prior.ratio).best(~apart)[1]
+                    near = whole_plane(first, self.lag_range, self.prior.ratio).best(~apart)[1]
                 trials.append(self._tried(start, _parted(near, _LEAST_START * start.widths.min())))
         chosen = next((trial for trial in trials if trial.significant), None)
         chosen = chosen or next((trial for trial in trials if self._must_be_here(trial)), None)
@@ -142,12 +149,13 @@ class Search:
         moved = abs(evidence.point.lags[pooled.strong] - start.point.lags[0]) > pooled.zone
         if again and (pooled.strong == 1 or moved) and significance < needed:
             # The first search was blind to a faint star beside one that it had not yet taken out.
-            other = pooled.plane(self.lag_range).best()[1]
+            other = whole_plane(pooled, self.lag_range).best()[1]
             if np.any(np.abs(np.subtract(other.lags, evidence.point.lags)) > evidence.widths):
                 return self._tried(evidence, other, again=False)
         trial = Trial(evidence, pooled, significance, needed)
-        if pooled.excess > 1 and abs(evidence.point.separation) < TOO_CLOSE * self.peak_width:
-            # So close a pair only reshapes the lines, and these templates misfit them anyway.
+        widths = abs(evidence.point.separation) / self.peak_width
+        spot = widths < 2 and pooled.strengths.min() < SPOT_SHARE * pooled.strengths.max()
+        if spot or (pooled.excess > 1 and widths < TOO_CLOSE):
             trial = replace(trial, significance=0.0)
         elif trial.near and significance > PROMISING:
             resolved = evidence.blend_significance(pooled, alike=self.alike)
@@ -190,7 +198,7 @@ class Search:
             errors = covariance(ML, here.select(here.present).surface(point), None)
             error = np.inf if errors is None else pooled.excess * math.sqrt(abs(errors[2, 2]))
             return trial, abs(point.ratio.log) < SWAP_SIGMAS * error
-        mirror = _mirrored(trial, pooled.plane(self.lag_range, held), held)
+        mirror = _mirrored(trial, whole_plane(pooled, self.lag_range, held), held)
         if mirror is None:
             return trial, False
         rows = (here := evidence.moments(point)).present

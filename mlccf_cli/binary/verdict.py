@@ -10,7 +10,7 @@ import numpy as np
 from mlccf_cli import verdict
 from mlccf_cli.arrays import Bools, Floats, Ints
 from mlccf_cli.binary.likelihood import Point, Ratio, climb, covariance, valley
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.binary.search import Finding, Search, Trial
 from mlccf_cli.core.detection import Candidate, Detection, detect
 from mlccf_cli.core.functions import Functions, Local

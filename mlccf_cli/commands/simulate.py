@@ -184,7 +184,9 @@ def spectra(
         for _ in night.write_night(folder, plan, echelle, stars, for_noise):
             advance(1)
     if not quiet:
-        announce(f"Done. Try: mlccf ccf {folder} -t {folder / 'template.fits'}")
+        command = "todcor" if plan.ratio else "ccf"
+        second = f" -T {folder / 'template2.fits'}" if template2 else ""
+        announce(f"Done. Try: mlccf {command} {folder} -t {folder / 'template.fits'}{second}")
 
 
 @simulate.command(short_help="Run the paper's experiments, beside its figures.")

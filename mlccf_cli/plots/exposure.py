@@ -11,7 +11,7 @@ import numpy as np
 from mlccf_cli.analysis import Analysis
 from mlccf_cli.arrays import Floats, Ints, row_dot
 from mlccf_cli.binary.measuring import Outcome
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.core.functions import Functions
 from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.schemes import ML, SCHEMES

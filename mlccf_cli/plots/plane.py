@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mlccf_cli.arrays import Floats
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.core.schemes import ML
 from mlccf_cli.doppler import C_KMS, to_lag
 from mlccf_cli.plots.canvas import FIRST, GREY, SECOND

@@ -9,7 +9,7 @@ import numpy as np
 from mlccf_cli.arrays import Floats
 from mlccf_cli.binary.likelihood import Prior
 from mlccf_cli.binary.measuring import Templates, begun, measured_pair
-from mlccf_cli.binary.plane import Pooled
+from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.doppler import C_KMS
 from mlccf_cli.measuring import Request, framed_for
 from mlccf_cli.simulation.paper import BIN, N_BINS, Figure

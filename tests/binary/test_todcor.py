@@ -174,3 +174,10 @@ def test_without_noise_both_velocities_are_exact():
     row = todcor(spectrum(ECHELLE.wave, trials.counts(10.0, 43.0, 0.02, 100)), *BOTH)
     assert (row.rv_kms, row.rv2_kms) == pytest.approx((10, 43), abs=3e-4)
     assert row.ratio == pytest.approx(0.02, rel=1e-3)
+
+
+@pytest.mark.parametrize(("ratio", "rv2", "given"), [(0.02, -30.0, None), (0.6, 3.5, 0.6)])
+def test_saved_sums_of_like_stars_at_high_signal(ratio, rv2, given):
+    exposure = observe(rng(), 0.0, rv2, ratio, 400, (STAR, STAR))
+    direct = todcor(exposure, STAR.template, ratio=given, keep_correlations=True)
+    assert near_truth(combine([direct]), direct.rv_kms, direct.rv2_kms, sigmas=0.05)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.table import QTable, Table
 
 from tests.support import binary_trials as trials
 from tests.support.binary_trials import SECOND, column, observe
@@ -77,3 +78,18 @@ def test_wrong_calls(template_file, arguments, cause):
     result = run("todcor", template_file, "-t", template_file, *arguments)
     assert result.exit_code == 2
     assert cause in result.stderr
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits"])
+def test_tables_open_in_astropy_with_units_and_empty_cells(tmp_path, template_file, suffix):
+    for name, ratio in (("a", 0.0), ("b", 0.5)):
+        exposure = observe(np.random.default_rng(0), 40.0, -50.0, ratio, 100, (STAR, STAR))
+        plain_file(
+            tmp_path / f"{name}.fits", exposure.wave, exposure.flux, CARDS | {"OBJECT": name}
+        )
+    run("todcor", tmp_path, "-t", template_file, "-o", path := tmp_path / f"rv.{suffix}")
+    assert Table.read(path)["rv2_kms"].mask.tolist() == [True, False]
+    QTable.read(path).write(path, overwrite=True)
+    row = QTable.read(path)[1]
+    assert float((row["rv_kms"] - row["rv2_kms"]).to_value("m/s")) == pytest.approx(90_000, abs=100)
+    assert float(row["ratio_wave_angstrom"].to_value("nm")) == pytest.approx(520, abs=10)

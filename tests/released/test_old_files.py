@@ -1,6 +1,7 @@
 """Files as each format version wrote them. They are never rewritten: add a folder instead."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from astropy.table import Table
 from tests.support.files import run
 
 V1 = Path(__file__).parent / "v1"
+V2 = Path(__file__).parent / "v2"
 WRITTEN = Table.read(V1 / "result.csv")
 
 
@@ -42,3 +44,30 @@ def test_a_co_added_template():
     written = Table.read(V1 / "coadded.fits", hdu="EXPOSURES")
     (own,) = written[written["FILE"] == "n/exposure_001.fits"]
     assert (float(row["rv_kms"]), row["flags"]) == (pytest.approx(own["RV"], abs=0.03), "relative")
+
+
+def test_saved_sums_of_two_stars():
+    (row,), written = (
+        run("combine", V2 / "exposure_001_ccf.fits").rows,
+        Table.read(V2 / "result.csv"),
+    )
+    assert list(row)[: len(written.colnames)] == written.colnames
+    for name, error in (
+        ("rv_kms", "rv_err_kms"),
+        ("rv2_kms", "rv2_err_kms"),
+        ("ratio", "ratio_err"),
+    ):
+        assert float(row[name]) == pytest.approx(written[name][0], abs=0.5 * written[error][0])
+
+
+def test_resume_state(tmp_path, monkeypatch):
+    """The state holds a row and a plan with a fitted rotation, of a file that is now gone."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(V1 / "resume_state.jsonl", ".rv.csv.resume")
+    shutil.copy(V1 / "resumed.csv", "rv.csv")
+    call = "ccf", V1 / "exposure_001.fits", "-t", V1 / "template.fits", "--vsini", "auto"
+    assert run(*call, "-o", "rv.csv", "--resume").exit_code == 0
+    (old,), rows = Table.read(V1 / "resumed.csv"), Table.read("rv.csv")
+    assert sorted(rows["file"]) == sorted([old["file"], str(V1 / "exposure_001.fits")])
+    assert list(rows["vsini_kms"]) == [old["vsini_kms"]] * 2
+    assert old["rv_kms"] in rows["rv_kms"]

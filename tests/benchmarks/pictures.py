@@ -1,0 +1,33 @@
+"""The manual's pictures, drawn from the real series. Run by ``make pictures``."""
+
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+from tests.support.batch import ROOT
+from tests.support.files import run
+from tests.support.trials import DATA, SYNTHETIC, TRANSIT
+
+BINARY = DATA / "series/kic6778289_tres_sb2"
+
+
+def keep(source, name, share=1.0):
+    image = Image.open(source).convert("RGB")
+    image = image.crop((0, 0, round(share * image.width), image.height))
+    image.quantize(128).save(Path(ROOT, "docs/images", name), optimize=True)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        run("ccf", TRANSIT, "-t", "self", "--plot", folder)
+        keep(folder / "HD189733_series.png", "hd189733.png")
+        rotations = "--vsini", "auto", "--vsini2", "auto"
+        print(
+            run(
+                "todcor", BINARY, "-t", SYNTHETIC, *rotations, "--plot", folder, "--format", "table"
+            ).stdout
+        )
+        keep(folder / "TRES_Background_series.png", "binary_series.png")
+        keep(min(folder.glob("K*.png")), "binary_plane.png", share=0.5)
