@@ -13,10 +13,10 @@ from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.schemes import ML, unexplained
 from mlccf_cli.doppler import to_lag
 from mlccf_cli.errors import MlccfError
+from mlccf_cli.fitting import Pixels
 from mlccf_cli.measuring import Request, prepared
 from mlccf_cli.prepare.continuum import refit
 from mlccf_cli.prepare.noise import pixel_sigma
-from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.settings import LIMB_DARKENING, MAX_VSINI_KMS
 from mlccf_cli.spectrum import Spectrum
 from mlccf_cli.templates.bank import Vsini
@@ -120,7 +120,7 @@ def _fitted(
         if analysis.start is None:
             break
         before = rough.label.vsini_kms or 0.0
-        part = near(sharp, analysis.pieces, analysis.start.lag)
+        part = near(sharp, analysis.pixels, analysis.start.lag)
         vsini_kms = best_vsini(partial(_misfit, analysis), part, before, limb_darkening)
         rough = sharp.broadened(vsini_kms=vsini_kms, limb_darkening=limb_darkening)
         # The weights and the velocity came from the template before; they must have been close.
@@ -158,11 +158,11 @@ def _misfit(analysis: Analysis, trial: LogTemplate) -> float:
     return float(np.concatenate(counts)[used] @ np.log(np.concatenate(squares)[used] + 1e-30))
 
 
-def near(template: Template, pieces: Sequence[Piece], lag: float) -> Gridded:
+def near(template: Template, pixels: Pixels, lag: float) -> Gridded:
     """The part of a template that the spectrum can see."""
     star, margin = template.star, to_lag(3 * MAX_VSINI_KMS)
-    low = min(piece.log_wave[0] for piece in pieces) - lag - margin
-    high = max(piece.log_wave[-1] for piece in pieces) - lag + margin
+    low = min(data.block.log_wave[:, 0].min() for data in pixels.blocks) - lag - margin
+    high = max(data.block.log_wave[:, -1].max() for data in pixels.blocks) - lag + margin
     first, last = (max(int((x - star.start) / star.step), 0) for x in (low, high))
     part = slice(first, last)
     return replace(

@@ -67,7 +67,9 @@ def usable_cores() -> int:
 
 def local(job: object, jobs: int | None, n_inputs: int) -> Executor:
     size = min(jobs or usable_cores(), n_inputs // MIN_INPUTS_PER_WORKER)
-    return Pool(job, size) if size > 1 else Serial(job)
+    with suppress(OSError):  # With no process to be had, one is still enough.
+        return Pool(job, size) if size > 1 else Serial(job)
+    return Serial(job)
 
 
 @dataclass

@@ -138,7 +138,7 @@ class Job:
         if self.plot is not None and detail is not None:
             from mlccf_cli.plots.exposure import draw_exposure
 
-            path = self.base / picture_path(self.plot, stem)
+            path = self.base / self.plot / f"{stem}.png"
             row = with_file(
                 row, partial(draw_exposure, path, row, detail, planner.request.rv_range)
             )
@@ -147,7 +147,3 @@ class Job:
 
 def ccf_path(folder: Path, stem: str) -> Path:
     return folder / f"{stem}_ccf.fits"
-
-
-def picture_path(folder: Path, stem: str) -> Path:
-    return folder / f"{stem}.png"

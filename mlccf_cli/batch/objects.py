@@ -1,8 +1,8 @@
 """Which exposures are of one object. What is decided once for each keeps its zero point steady."""
 
-import math
 from dataclasses import dataclass, field
 
+import erfa
 import numpy as np
 
 from mlccf_cli.formats.targets import name_key
@@ -34,15 +34,17 @@ class Identity:
     def matches(self, other: "Identity") -> bool:
         if self.group != other.group:
             return False
-        if None in (self.ra_deg, other.ra_deg):
+        if (
+            self.ra_deg is None
+            or self.dec_deg is None
+            or other.ra_deg is None
+            or other.dec_deg is None
+        ):
             return True
-        ra, dec, ra2, dec2 = (
-            math.radians(x or 0.0) for x in (self.ra_deg, self.dec_deg, other.ra_deg, other.dec_deg)
-        )
-        cosine = math.sin(dec) * math.sin(dec2) + math.cos(dec) * math.cos(dec2) * math.cos(
-            ra - ra2
-        )
-        return cosine > math.cos(math.radians(SAME_STAR_DEG))
+        if abs(self.dec_deg - other.dec_deg) > SAME_STAR_DEG:
+            return False
+        angles = np.radians([self.ra_deg, self.dec_deg, other.ra_deg, other.dec_deg])
+        return bool(np.degrees(erfa.seps(*angles)) < SAME_STAR_DEG)
 
 
 @dataclass

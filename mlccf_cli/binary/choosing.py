@@ -11,6 +11,7 @@ from scipy import fft
 from mlccf_cli.arrays import Floats
 from mlccf_cli.binary.likelihood import Prior, Ratio, log_likelihood, shared
 from mlccf_cli.binary.measuring import Outcome, Templates, begun, examined
+from mlccf_cli.binary.pixels import PairPixels
 from mlccf_cli.binary.plane import axes_of, plane_of
 from mlccf_cli.binary.pooled import Pooled
 from mlccf_cli.binary.sums import CROSS, OTHER, OWN, POWER
@@ -54,6 +55,31 @@ class Trial:
         return log_likelihood(counted.select(moments.present), self.outcome.pair.point)
 
 
+@dataclass(frozen=True)
+class Sighting:
+    """What is kept of an exposure that shows both stars."""
+
+    name: str
+    ratio: Ratio
+    swappable: bool
+    beyond_doubt: bool
+    pixels: PairPixels
+    media: tuple[str | None, ...]
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Sighting":
+        finding = outcome.finding
+        assert outcome.pair is not None
+        return cls(
+            outcome.ready.spectrum.name,
+            outcome.pair.ratio,
+            finding.swappable,
+            finding.significance > 2 * finding.needed,
+            replace(outcome.pixels, known=None),
+            tuple(template.label.medium for template in outcome.templates),
+        )
+
+
 @dataclass
 class Chooser:
     banks: tuple[Bank, Bank]
@@ -72,17 +98,19 @@ class Chooser:
         found = self._sightings(picks, map(read, names[:RATIO_TRIES]))
         for _ in range(3 if fitted and found else 0):
             before, picks = picks, self._polished(picks, found[:ROTATION_EXPOSURES])
-            found = self._sightings(picks, (one.ready.spectrum for one in found)) or found
+            found = self._sightings(picks, (read(one.name) for one in found)) or found
             if all(_close(old, new) for old, new in zip(before, picks, strict=True)):
                 break
         law = _shared_ratio(found)
-        if law and law.log > 0 and self.banks[0] is self.banks[1] and not self.given.ratio:
+        given = self.given.ratio
+        if law and self.banks[0] is self.banks[1] and law.log * (-given.log if given else 1) > 0:
+            # Nothing else tells the stars apart: the first is the brighter, or as the ratio says.
             picks, law = picks[::-1], replace(law, log=-law.log, slope=-law.slope)
-        sure = len(found) > 1 or any(o.finding.significance > 2 * o.finding.needed for o in found)
+        sure = len(found) > 1 or any(one.beyond_doubt for one in found)
         if law is None or len(names) == 1 or not sure:
             return picks, self.given
         self.log.append(f"  light ratio {math.exp(law.log):.4g}, from {len(found)} exposures")
-        return picks, Prior(self.given.ratio or law, seen=True)
+        return picks, Prior(given or law, seen=True)
 
     def templates(self, picks: Picks, spectrum: Spectrum) -> Templates:
         one = self.own_template(spectrum) if self.own_template else self.banks[0].template(picks[0])
@@ -167,21 +195,21 @@ class Chooser:
                 seen.add(picks)
                 yield self._tried(picks, spectrum)
 
-    def _sightings(self, picks: Picks, spectra: Iterator[Spectrum]) -> list[Outcome]:
+    def _sightings(self, picks: Picks, spectra: Iterator[Spectrum]) -> list[Sighting]:
         """Exposures that show both stars: the widest apart first, and blended ones only at need."""
-        apart: list[Outcome] = []
-        blended: list[Outcome] = []
+        apart: list[Sighting] = []
+        blended: list[Sighting] = []
         for spectrum in spectra:
             trial = self._tried(picks, spectrum)
             if trial.outcome and trial.apart:
-                apart.append(trial.outcome)
+                apart.append(Sighting.of(trial.outcome))
             elif trial.outcome and trial.merit and len(blended) < RATIO_EXPOSURES:
-                blended.append(trial.outcome)
+                blended.append(Sighting.of(trial.outcome))
             if len(apart) == RATIO_EXPOSURES:
                 break
         return sorted(apart or blended, key=lambda one: -abs(one.pixels.point.separation))
 
-    def _polished(self, picks: Picks, found: Sequence[Outcome]) -> Picks:
+    def _polished(self, picks: Picks, found: Sequence[Sighting]) -> Picks:
         """Each rotation in turn, by the likelihood on the pixels of these exposures."""
         result, current = list(picks), [list(one.pixels.templates) for one in found]
         for k, bank in enumerate(self.banks):
@@ -192,12 +220,12 @@ class Chooser:
                 total = 0.0
                 for one, pair in zip(found, current, strict=True):
                     pair[k] = trial
-                    total += one.pixels.misfit((pair[0], pair[1]), free=True)
+                    total += one.pixels.misfit((pair[0], pair[1]))
                 return total
 
             sharp = bank.templates[picks[k].index]
-            sharp = sharp.in_medium(found[0].templates[k].label.medium, sharp.label.medium)
-            part = near(sharp, found[0].single.pieces, found[0].pixels.point.lags[k])
+            sharp = sharp.in_medium(found[0].media[k], sharp.label.medium)
+            part = near(sharp, found[0].pixels.pixels, found[0].pixels.point.lags[k])
             vsini_kms = best_vsini(misfit, part, picks[k].vsini_kms or 0.0, bank.limb_darkening)
             result[k] = Pick(picks[k].index, vsini_kms)
         return result[0], result[1]
@@ -208,10 +236,10 @@ def _close(old: Pick, new: Pick) -> bool:
     return abs(after - before) < max(0.1 * before, 1.5)
 
 
-def _shared_ratio(found: Sequence[Outcome]) -> Ratio | None:
+def _shared_ratio(found: Sequence[Sighting]) -> Ratio | None:
     """An eclipse or swapped labels must not enter it."""
-    sure = [one for one in found if not one.finding.swappable] or found
-    laws = [one.pair.ratio for one in sure if one.pair]
+    sure = [one for one in found if not one.swappable] or found
+    laws = [one.ratio for one in sure]
     if not laws:
         return None
     middle = sorted(laws, key=lambda law: law.log)[len(laws) // 2]

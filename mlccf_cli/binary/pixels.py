@@ -141,16 +141,16 @@ class PairPixels:
         copies = Copies(gram, template.scale / step, (lag - centre) / step)
         return blend_significance(copies, pooled.scatter, pooled.mismatch, alike=alike)
 
-    def misfit(self, templates: tuple[LogTemplate, LogTemplate], *, free: bool) -> float:
+    def misfit(self, templates: tuple[LogTemplate, LogTemplate]) -> float:
         """-2 log L with other templates, but for a constant. Pixels and weights are held."""
         other, point = replace(self, templates=templates), self.point
         shapes, blocks = other._shapes(point), []
         for data, pair in zip(self.pixels.blocks, shapes, strict=True):
             both, keep = _composite(data, pair, point.lags, point), data.weight > 0
             blocks.append(refit(data, replace(both, covered=keep), keep).data)
-        rows = self.moments(point).present
+        rows = self.pixels.counts >= MIN_PIXELS
         moments = _moments(blocks, shapes, point.lags, point).select(rows)
-        surface = moments.surface(climb(ML, moments, point, REACH * other.widths, free=free))
+        surface = moments.surface(climb(ML, moments, point, REACH * other.widths, free=True))
         squares = moments.gram[:, 6, 6] * unexplained(surface.value)
         return float(self.pixels.counts[rows] @ np.log(squares + 1e-30))
 

@@ -45,7 +45,7 @@ def combine(
     from mlccf_cli.batch.inputs import Input, expand
     from mlccf_cli.batch.tasks import guarded, stems, with_file
     from mlccf_cli.combining import combined
-    from mlccf_cli.formats.correlations import has_two_stars, read_correlations
+    from mlccf_cli.formats.correlations import TWO_STARS, read_correlations, saved_version
     from mlccf_cli.report.output import make_folder
     from mlccf_cli.report.progress import progress
     from mlccf_cli.report.results import Report
@@ -73,7 +73,7 @@ def combine(
     with Report.opened(output, format_, per_order, quiet=quiet, verbose=verbose) as report:
         report.check(overwrite=overwrite, inputs=inputs)
         report.meta["options"] = options.recorded("files", "config")
-        report.two_stars = any(has_two_stars(item.path) for item in inputs)
+        report.two_stars = any(saved_version(item.path) == TWO_STARS for item in inputs)
         with report.writing(), progress("Reading", len(inputs), enabled=not quiet) as advance:
             for item, stem in zip(inputs, stems([item.path for item in inputs]), strict=True):
                 read = partial(read_correlations, item.path)

@@ -175,7 +175,7 @@ def _work(given: dict[str, Any], job: "Job", report: "Report") -> int:
     from mlccf_cli.batch import executors, resume
     from mlccf_cli.batch.cluster import Cluster
     from mlccf_cli.batch.inputs import expand
-    from mlccf_cli.batch.job import ccf_path, picture_path
+    from mlccf_cli.batch.job import ccf_path
     from mlccf_cli.batch.run import Run
     from mlccf_cli.report.output import check_free, make_folder
 
@@ -207,14 +207,17 @@ def _work(given: dict[str, Any], job: "Job", report: "Report") -> int:
         k for k, name in zip("ocp", ("per_order", "save_ccf", "plot"), strict=True) if given[name]
     )
     left = [task for task in tasks if not resume.is_done(task, report.journal, made)]
-    for folder, path_of in ((job.save_ccf, ccf_path), (job.plot, picture_path)):
-        if folder is not None:
-            make_folder(folder)
-            named = [*others, *(item.path for item in inputs if not item.found)]
-            taken = {os.path.realpath(name) for name in named}
-            for path in (path_of(folder, task.stem) for task in left):
-                is_input = [str(path)] if os.path.realpath(path) in taken else []
-                check_free(path, overwrite=replacing or path_of is picture_path, inputs=is_input)
+    for folder in filter(None, (job.save_ccf, job.plot)):
+        make_folder(folder)
+    if job.save_ccf is not None:
+        from mlccf_cli.formats.correlations import saved_version
+
+        named = {os.path.realpath(x) for x in (*others, *(i.path for i in inputs if not i.found))}
+        found = {os.path.realpath(item.path) for item in inputs if item.found}
+        for path in (ccf_path(job.save_ccf, task.stem) for task in left):
+            ours, real = saved_version(str(path)) is not None, os.path.realpath(path)
+            is_input = [str(path)] if real in named or (real in found and not ours) else []
+            check_free(path, overwrite=given["overwrite"] or (resuming and ours), inputs=is_input)
 
     report.two_stars = len(job.setup.stars) > 1
     report.meta["options"] = options.recorded("spectra", "resume", "jobs", "scheduler", "config")

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,6 +23,7 @@ from mlccf_cli.formats.fitsfile import (
     parse,
     unescaped,
 )
+from mlccf_cli.formats.header import Header
 from mlccf_cli.formats.source import load, naming
 from mlccf_cli.results import Correlations, Exposure, Note, Rows
 
@@ -111,15 +111,16 @@ def read_correlations(path: str | os.PathLike[str]) -> Correlations:
             ) from error
 
 
-def has_two_stars(path: str) -> bool:
-    """Whether ``todcor`` saved this file. Any fault in it shows when it is read."""
+def saved_version(path: str) -> int | None:
+    """The format version, if this is such a file. Any fault in it shows when it is read."""
     try:
         with open(path, "rb") if os.path.isfile(path) else io.BytesIO() as file:
             start = file.read(2880)
         start = load(path)[:2880] if start.startswith(b"\x1f\x8b") else start
     except (OSError, ValueError, MlccfError):
-        return False
-    return re.search(rb"%s *= +%d " % (VERSION_CARD.encode(), TWO_STARS), start) is not None
+        return None
+    header = Header(start[i : i + 80].decode("latin-1") for i in range(0, len(start), 80))
+    return int(header.number(VERSION_CARD) or 0) if header.text(KIND_CARD) == KIND else None
 
 
 def _version_1(hdus: dict[str, Hdu]) -> Correlations:

@@ -42,8 +42,9 @@ def draw_exposure(
             stars += [(both.templates[1], both.point.lags[1])] if detail.pair else []
             pixels, share = both.pixels, 0.5
         else:
-            panels = drawing.subplot_mosaic("abc;ddd", height_ratios=[1.15, 1])
-            orders, spectrum, pixels, share = panels["c"], panels["d"], detail.pixels, 1.0
+            top, bottom = drawing.subfigures(2, 1, height_ratios=[1.15, 1])
+            panels = top.subplot_mosaic("abc")
+            orders, spectrum, pixels, share = panels["c"], bottom.subplots(), detail.pixels, 1.0
             numbers = np.array([piece.order for piece in detail.pieces])
             _functions(
                 panels, row, detail.functions, pixels.counts.astype(float), numbers, rv_range

@@ -113,6 +113,9 @@ def test_other_refusals(night):
     Path("thesis.txt").write_text("Chapter 1")
     assert resume(output="thesis.txt").exit_code == 2
     assert resume("--per-order", "thesis.txt").exit_code == 2
+    (night / "0001_ccf.fits").write_bytes(spectrum)
+    assert "is an input" in resume("--save-ccf", night).stderr
+    (night / "0001_ccf.fits").unlink()
     assert (night / "0000.fits").read_bytes() == spectrum
     assert Path("thesis.txt").read_text() == "Chapter 1"
     resume()

@@ -12,9 +12,8 @@ from tests.support.trials import DATA, SYNTHETIC, TRANSIT
 BINARY = DATA / "series/kic6778289_tres_sb2"
 
 
-def keep(source, name, share=1.0):
-    image = Image.open(source).convert("RGB")
-    image = image.crop((0, 0, round(share * image.width), image.height))
+def keep(source, name, box=None):
+    image = Image.open(source).convert("RGB").crop(box)
     image.quantize(128).save(Path(ROOT, "docs/images", name), optimize=True)
 
 
@@ -30,4 +29,4 @@ if __name__ == "__main__":
             ).stdout
         )
         keep(folder / "TRES_Background_series.png", "binary_series.png")
-        keep(min(folder.glob("K*.png")), "binary_plane.png", share=0.5)
+        keep(min(folder.glob("K*.png")), "binary_plane.png", box=(0, 33, 800, 900))

@@ -93,3 +93,13 @@ def test_tables_open_in_astropy_with_units_and_empty_cells(tmp_path, template_fi
     row = QTable.read(path)[1]
     assert float((row["rv_kms"] - row["rv2_kms"]).to_value("m/s")) == pytest.approx(90_000, abs=100)
     assert float(row["ratio_wave_angstrom"].to_value("nm")) == pytest.approx(520, abs=10)
+
+
+@pytest.mark.parametrize(("ratio", "first"), [(0.4, 0), (2.5, 1)])
+def test_a_given_ratio_says_which_star_is_first(tmp_path, template_file, ratio, first):
+    exposure = observe(
+        np.random.default_rng(0), 40.0, -50.0, 0.4, 100, (trials.spun(STAR, 40), STAR)
+    )
+    plain_file(tmp_path / "a.fits", exposure.wave, exposure.flux, CARDS)
+    (row,) = run("todcor", tmp_path, "-t", template_file, "--vsini", "auto", "--ratio", ratio).rows
+    assert (float(row["rv_kms"]), row["flags"]) == (pytest.approx(TRUTH[0, first], abs=0.3), "")
