@@ -32,6 +32,8 @@ RELATIVE = Note(
     "zero. For absolute ones, measure one exposure against a template at rest.",
 )
 _DOUBTFUL = {"few_lines", "weak_peak", "orders_disagree"}
+_LIKE = 0.4
+"""A correlation that the smeared lines of a second star cannot give."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class CoAdd:
     zero: float = 0.0
     """The lag of the reference exposure from rest."""
     zero_point: str = "relative"
-    """The built-in template that gave it."""
+    """The template that gave it."""
 
     @property
     def star(self) -> Gridded:
@@ -170,8 +172,13 @@ def moved(before: CoAdd, after: CoAdd) -> float:
     return float(np.std(steps / errors - np.median(steps) / errors))
 
 
-def tied(state: CoAdd, reference: Spectrum) -> CoAdd:
-    """Put the template at rest by the better built-in one; else at the mean of the exposures."""
+def _is_doubtful(result: Measurement) -> bool:
+    return result.rv_kms is None or bool(_DOUBTFUL & set(result.flags))
+
+
+def tied(state: CoAdd, reference: Spectrum, spares: Sequence[Template] = ()) -> CoAdd:
+    """Put the template at rest by the better built-in one; else by a spare that is much like it;
+    else at the mean of the exposures."""
     star = state.star
     label = state.guide.label
     # Every other grid point gives back the pixels, whose noise is independent.
@@ -183,17 +190,22 @@ def tied(state: CoAdd, reference: Spectrum) -> CoAdd:
         provenance=Provenance(likely_medium=reference.provenance.likely_medium or "air"),
     )
     request = Request(rv_range=state.request.rv_range, tellurics=None, shape=False)
-    choice = choose(
-        whole, [Template.built_in(name) for name in BUILT_IN_TEMPLATES], request, "auto"
-    )
-    result = measured(whole, choice.template, request)
+    built_in = [Template.built_in(name) for name in BUILT_IN_TEMPLATES]
+    result = measured(whole, choose(whole, built_in, request, "auto").template, request)
+    for spare in spares if _is_doubtful(result) else ():
+        guess = reference.provenance.likely_medium or spare.label.meets or spare.label.medium
+        same = replace(whole, provenance=Provenance(likely_medium=guess))
+        other = measured(same, spare, request)
+        if not _is_doubtful(other) and (other.peak or 0) > _LIKE:
+            result, whole = other, same
+            break
     digest = hashlib.sha256(state.sums.total.astype("<f4").tobytes()).hexdigest()
-    if result.rv_kms is None or _DOUBTFUL & set(result.flags):
+    if result.rv_kms is None or _is_doubtful(result):
         zero = -float(np.mean([member.lag for member in state.members.values()]))
         guide = state.guide.relabelled(checksum=digest, notes=(RELATIVE,))
         return replace(state, guide=guide, zero=zero)
     notes: tuple[Note, ...] = ()
-    if label.medium is None:
+    if label.medium is None and whole.provenance.likely_medium:
         text = (
             f"The zero point takes the spectra to be in {whole.provenance.likely_medium}; if "
             "wrong, that is 83 km/s. Give --medium."

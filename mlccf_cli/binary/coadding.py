@@ -49,6 +49,9 @@ def disentangle(
     star against them, and adds the exposures up again without it."""
     request = replace(request, method="ml", keep=False, shape=False)
     earlier: Ratio | None = None
+    if sums.zero_point == "relative":
+        # Blends can be told only if both stars' velocities have one zero point.
+        sums = tied(replace(sums, zero=0.0), read(names[0]), bank.templates)
     for done in range(MAX_PASSES + 1):
         by_name = lru_cache(maxsize=2)(partial(_template_for, sums, read))
         # Until the second star is out, its light dilutes the first's lines: the ratio must be free.
@@ -59,7 +62,9 @@ def disentangle(
             break
         if len(bank.templates) > 1:
             bank = bank.narrowed(Pick(picks[1].index))
-        sums = tied(sums.next_pass(_members(state, names, read, request)), read(names[0]))
+        sums = tied(
+            sums.next_pass(_members(state, names, read, request)), read(names[0]), bank.templates
+        )
         earlier = law
     return replace(state, prior=replace(prior, ratio=given.ratio or law))
 
