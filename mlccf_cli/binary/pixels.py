@@ -129,9 +129,10 @@ class PairPixels:
             lines = [g.moved(float(step)).lines for g, step in zip(pair, steps, strict=True)]
             for i in range(-start % thin, len(rest), thin):
                 x, scales = data.block.log_wave[i], pooled.scales[:, start + i] * pooled.amounts
+                single = scales[strong] + pooled.likeness * scales[1 - strong]
                 vectors = np.empty((len(gram), len(x)))
-                vectors[:-4] = _copies(template.lines, x, centre, every, count) * scales[strong]
-                vectors[-4] = template.shifted(x, centre).slope * scales[strong] * template.scale
+                vectors[:-4] = _copies(template.lines, x, centre, every, count) * single
+                vectors[-4] = template.shifted(x, centre).slope * single * template.scale
                 vectors[-3], vectors[-2] = (lines[k][i] * scales[k] for k in (strong, 1 - strong))
                 vectors[-1] = vectors[-3] + vectors[-2] + rest[i]
                 vectors *= np.sqrt(data.weight[i] * pooled.weights[start + i])

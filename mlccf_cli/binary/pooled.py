@@ -132,6 +132,13 @@ class Pooled:
             / max(self.strengths.max(), 1e-30)
         )
 
+    @cached_property
+    def likeness(self) -> float:
+        """How much of the stronger star's template the weaker's holds, at the same velocity."""
+        strong, weak = (self.sums.stars[k] for k in (self.strong, 1 - self.strong))
+        shared = weak.derivatives(strong.anchor)[0, OTHER] @ self.weights
+        return max(float(ratio(shared, strong.values[POWER, :, strong.middle] @ self.weights)), 0)
+
     def curve(self, k: int, kind: int) -> Floats:
         """A product of template k, summed over the rows."""
         partner = {CROSS: 1.0, OTHER: self.scales[1 - k]}.get(kind, self.scales[k])

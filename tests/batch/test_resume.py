@@ -149,7 +149,7 @@ def test_sigkill_at_random_moments(tmp_path, template_file):
     table, undisturbed, counts = batch.killed_and_resumed(tmp_path, template_file, ".csv", 4)
     assert table == undisturbed
     assert counts == sorted(counts)
-    assert counts[0] < len(table) == 100
+    assert counts[0] < len(table) == 98
 
 
 def test_a_second_run_exits_75_and_sigterm_keeps_the_rows(night):

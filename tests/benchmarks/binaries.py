@@ -19,10 +19,12 @@ def limits(pool):
     print("ratio, km/s apart: over ideal, std of error / sigma, for both stars; share found")
     unlike = [(ratio, apart) for ratio in (0.02, 0.2, 1) for apart in (3, 10, 30, 200)]
     alike = [(ratio, apart) for ratio in (0.02, 0.2, 1) for apart in (10, 200)]
+    close, given = [(0.2, 3), (1, 3)], {"stars": (STAR, STAR), "given": True}
     for title, cases, options in (
         ("unlike stars, ratio fitted", unlike, {}),
         ("like stars, ratio fitted", alike, {"stars": (STAR, STAR)}),
-        ("like stars, ratio given", [(0.2, 3), (1, 3)], {"stars": (STAR, STAR), "given": True}),
+        ("like stars, ratio given", close, given),
+        ("the same, against an ideal that must fit the depths", close, given | {"depths": True}),
     ):
         print(title)
         trial = partial(trials.pair_limit, draws=500, **options)

@@ -18,9 +18,9 @@ ORBIT = {"--k": 0.05, "--period": 11.3, "--eccentricity": 0.3, "--omega": 60}
 def kills(folder):
     star = STAR.spectrum()
     template = plain_file(folder / "t.fits", star.wave, star.flux, {"SPECSYS": "SOURCE"})
-    for suffix in (".csv", ".fits"):
+    for suffix, longest_s in ((".csv", 0.6), (".fits", 1.6)):
         (place := folder / suffix[1:]).mkdir()
-        table, undisturbed, counts = killed_and_resumed(place, template, suffix, 20)
+        table, undisturbed, counts = killed_and_resumed(place, template, suffix, 20, longest_s)
         print(
             f"20 kills, {suffix}: same table {table == undisturbed}; rows of {len(table)} after "
             f"each: {counts}"

@@ -181,3 +181,10 @@ def test_saved_sums_of_like_stars_at_high_signal(ratio, rv2, given):
     exposure = observe(rng(), 0.0, rv2, ratio, 400, (STAR, STAR))
     direct = todcor(exposure, STAR.template, ratio=given, keep_correlations=True)
     assert near_truth(combine([direct]), direct.rv_kms, direct.rv2_kms, sigmas=0.05)
+
+
+def test_a_slope_of_the_ratio_does_not_make_a_broad_star_a_pair():
+    """The one star that a blend must beat needs the depths of both stars together."""
+    draws, broad = rng(), replace(STAR, sigma=4.3)
+    rows = [todcor(ECHELLE.observe(draws, broad, 5.0, 40), STAR.template) for _ in range(20)]
+    assert max(row.significance2 for row in rows) < 3.6

@@ -61,10 +61,13 @@ def size_of(path):
     return path.stat().st_size if path.exists() else 0
 
 
-def killed_and_resumed(folder, template, suffix, kills, seed=0):
+def killed_and_resumed(folder, template, suffix, kills, longest_s=0.35):
     """SIGKILL a run again and again. Returns the table, that of an undisturbed run, and the number
     of rows that could be read after each kill."""
-    rng, night = np.random.default_rng(seed), write_night(folder / "night", 25 * kills)
+    rng, night = (
+        np.random.default_rng(0),
+        write_night(folder / "night", round(70 * longest_s * kills)),
+    )
     table, state = folder / f"rv{suffix}", folder / f".rv{suffix}.resume"
     arguments, counts = ["ccf", night, "-t", template], []
     for _ in range(kills):
@@ -72,7 +75,7 @@ def killed_and_resumed(folder, template, suffix, kills, seed=0):
         process = started(*arguments, "-o", table, "--resume", "-j", rng.integers(1, 3))
         # Moments count from the first sign of work; earlier ones would all fall in the start-up.
         wait_until(lambda: size_of(state) != before or process.poll() is not None)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.35))
+        time.sleep(rng.uniform(0, longest_s))
         process.kill()
         process.communicate()
         counts.append(len(rows_in(table)) if table.exists() else 0)

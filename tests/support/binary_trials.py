@@ -23,10 +23,11 @@ def observe(rng, rv1, rv2, ratio, snr, stars=(STAR, SECOND), echelle=ECHELLE, **
     return spectrum(echelle.wave, flux, **fields)
 
 
-def ideal_errors(flux, truth, snr, stars, *, fitted=True):
+def ideal_errors(flux, truth, snr, stars, *, fitted=True, depths=False):
     """What the best unbiased estimator errs by on this draw: its variance is the Cramer-Rao bound.
 
-    It knows the blaze and the noise, and fits the ratio if ``fitted``.
+    It knows the blaze and the noise, and fits the ratio if ``fitted``. With ``depths`` it must fit
+    the depth of each order's lines, as the two-star model does; else it knows them.
     """
     mean = counts(*truth, snr, stars)
     steps = np.diag([0.01, 0.01, 1e-4])[: 3 if fitted else 2]
@@ -36,11 +37,17 @@ def ideal_errors(flux, truth, snr, stars, *, fitted=True):
             for h in steps
         ]
     )
+    if depths:
+        continuum = snr**2 * ECHELLE.blaze
+        lines = mean - continuum * (mean.sum(axis=1) / continuum.sum(axis=1))[:, None]
+        slopes = np.vstack([slopes, *((lines * row[:, None]).ravel() for row in np.eye(len(mean)))])
     weighted = slopes / 2 / (mean + ECHELLE.read_noise**2).ravel()
     return np.linalg.solve(weighted @ slopes.T / 2, weighted @ (flux - mean).ravel())[:2]
 
 
-def pair_limit(ratio, separation, draws, snr=200.0, stars=(STAR, SECOND), given=False, method="ml"):
+def pair_limit(
+    ratio, separation, draws, snr=200.0, stars=(STAR, SECOND), given=False, depths=False
+):
     """For both stars: rms error over the ideal estimator's, and std of error / sigma. Then the
     share of draws with a second star."""
     rng = np.random.default_rng([round(1000 * ratio), round(separation)])
@@ -49,7 +56,7 @@ def pair_limit(ratio, separation, draws, snr=200.0, stars=(STAR, SECOND), given=
         truth = np.array([rv, rv + rng.choice([-1, 1]) * separation, ratio])
         exposure = observe(rng, *truth, snr, stars)
         templates = (star.template for star in stars)
-        row = todcor(exposure, *templates, ratio=ratio if given else None, method=method)
+        row = todcor(exposure, *templates, ratio=ratio if given else None)
         if row.rv2_kms is None:
             continue
         found = [(row.rv_kms, row.rv_err_kms), (row.rv2_kms, row.rv2_err_kms)]
@@ -57,7 +64,9 @@ def pair_limit(ratio, separation, draws, snr=200.0, stars=(STAR, SECOND), given=
             found.reverse()
         errors.append(np.array(found)[:, 0] - truth[:2])
         sigmas.append(np.array(found)[:, 1])
-        ideal.append(ideal_errors(exposure.flux, truth, snr, stars, fitted=not given))
+        ideal.append(
+            ideal_errors(exposure.flux, truth, snr, stars, fitted=not given, depths=depths)
+        )
     if not errors:
         return [np.nan] * 2, [np.nan] * 2, 0.0
     limits = [rms(np.array(errors)[:, k]) / rms(np.array(ideal)[:, k]) for k in range(2)]
