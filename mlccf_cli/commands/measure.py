@@ -1,7 +1,10 @@
 """What ``ccf`` and ``todcor`` share: their options, and the way from those to a run."""
 
+import gc
 import os
 from contextlib import closing
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -105,6 +108,7 @@ def the_rest(function: F) -> F:
 
 
 def run(given: dict[str, Any]) -> None:
+    _load_engine()
     from mlccf_cli.report.results import Report
 
     for rivals in (("mask", "template"), ("coords", "targets"), ("resume", "overwrite")):
@@ -236,6 +240,20 @@ def _work(given: dict[str, Any], job: "Job", report: "Report") -> int:
 
         draw_series(job.plot, report.rows(), report.changed)
     return report.exit_code(task.key for task in tasks)
+
+
+@cache
+def _load_engine() -> None:
+    """Imports make many objects that live to the end. Keeping the garbage collector off them
+    shortens start and exit, and spares forked workers from copying their pages."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        import_module("mlccf_cli.batch.run")
+        gc.freeze()
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _keep_memory() -> None:
