@@ -2,23 +2,29 @@
 
 import shutil
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from mlccf_cli.errors import MlccfError
 
 
-def write_whole(path: Path, content: bytes, *, locked: bool = False) -> None:
+def write_whole(path: Path, content: bytes | Iterable[bytes], *, locked: bool = False) -> None:
     """A ``locked`` file has one writer, so its draft can replace that of a run that was killed."""
+
+    def fill(place: Path) -> None:
+        with place.open("wb") as file:
+            file.writelines([content] if isinstance(content, bytes) else content)
+
     try:
         if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
-            path.write_bytes(content)
+            fill(path)
             return
         target = path.resolve()
         draft = target.with_name(
             f".{target.name}.part" if locked else f".mlccf-{uuid.uuid4().hex}.part"
         )
         try:
-            draft.write_bytes(content)
+            fill(draft)
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)

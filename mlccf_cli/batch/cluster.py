@@ -25,7 +25,7 @@ class Cluster:
             import distributed
         except ImportError:
             raise MlccfError(
-                "--scheduler needs dask. Install it with: pip install 'mlccf-cli[cluster]'"
+                "--scheduler needs dask. Install it with: pip install distributed"
             ) from None
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         warnings.filterwarnings("ignore", "Sending large graph")

@@ -16,7 +16,7 @@ SPECTRUM_NAME = re.compile(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Input:
     path: str
     found: bool = False

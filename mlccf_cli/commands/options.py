@@ -219,7 +219,7 @@ def results(function: F) -> F:
 def need_matplotlib() -> None:
     """Say so before any work is done."""
     if find_spec("matplotlib") is None:
-        raise MlccfError("--plot needs matplotlib. Install it with: pip install 'mlccf-cli[plot]'")
+        raise MlccfError("--plot needs matplotlib. Install it with: pip install matplotlib")
 
 
 def recorded(*leave_out: str) -> str:

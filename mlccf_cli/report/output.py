@@ -29,7 +29,7 @@ def check_free(
     if path.is_dir():
         raise MlccfError(f"{path} is a directory. Give the name of a file.")
     if path.is_file():
-        if any(os.path.exists(name) and path.samefile(name) for name in inputs):
+        if any(_same_file(path, name) for name in inputs):
             raise MlccfError(f"{path} is an input of this run. Choose another name for the output.")
         if not overwrite:
             raise MlccfError(f"{path} exists. Give --overwrite to replace it{otherwise}.")
@@ -50,8 +50,8 @@ def check_output(
     otherwise: str = "",
 ) -> None:
     """``check_free``, knowing that an earlier table among a directory's spectra is no input."""
-    ours = path.is_file() and _is_table(path)
-    names = [item.path for item in inputs if not (item.found and ours)]
+    same = [item for item in inputs if _same_file(path, item.path)] if path.is_file() else []
+    names = [item.path for item in same if not (item.found and _is_table(path))]
     check_free(path, overwrite=overwrite, inputs=[*names, *others], otherwise=otherwise)
 
 
@@ -105,12 +105,12 @@ class Destination:
         if self.path is None:
             terminal.show(view)
         else:
-            self.send(terminal.as_text(view))
+            self.send([terminal.as_text(view)])
 
-    def send(self, content: bytes) -> None:
+    def send(self, content: Iterable[bytes]) -> None:
         if self.path is None:
             try:
-                sys.stdout.buffer.write(content)
+                sys.stdout.buffer.writelines(content)
                 sys.stdout.buffer.flush()
             except BrokenPipeError:
                 raise
@@ -137,6 +137,10 @@ def is_template(path: Path) -> bool:
         return "ZEROPT" in Document.open(path).header
     except MlccfError:
         return False
+
+
+def _same_file(path: Path, name: str) -> bool:
+    return os.path.exists(name) and path.samefile(name)
 
 
 def _is_table(path: Path) -> bool:

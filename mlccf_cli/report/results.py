@@ -211,7 +211,7 @@ class Report:
         if self._streaming:
             header = b"" if self._streamed else tables.csv_header(self._layout)
             self._streamed = True
-            self.destination.send(header + tables.csv_row(self._layout, row))
+            self.destination.send([header, tables.csv_row(self._layout, row)])
         if self._pause_s is None:
             try:
                 self._write(files_only=True)

@@ -1,4 +1,4 @@
-"""Records as the bytes of a table file."""
+"""Records as the bytes of a table file, in parts, so that a long table needs little memory."""
 
 import csv
 import io
@@ -6,8 +6,8 @@ import json
 import math
 import sys
 from array import array
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from mlccf_cli.report.columns import Column
 
 KIND = "RESULT"
 FORMAT_VERSION = 1
+ECSV_ROWS_AT_ONCE = 500
 _EXTENSIONS = {
     ".ecsv": "ecsv",
     ".fits": "fits",
@@ -60,23 +61,28 @@ def _csv_line(cells: Iterable[str]) -> bytes:
     return line.getvalue().encode()
 
 
-def _csv(columns: Columns, records: Records, meta: Meta) -> bytes:
-    return csv_header(columns) + b"".join(csv_row(columns, record) for record in records)
+def _csv(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
+    yield csv_header(columns)
+    yield from (csv_row(columns, record) for record in records)
 
 
-def _rdb(columns: Columns, records: Records, meta: Meta) -> bytes:
+def _rdb(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
     head = [c.name for c in columns], ["S" if c.kind is str else "N" for c in columns]
     rows = ([visible(column.text(record)) for column in columns] for record in records)
-    return b"".join(("\t".join(line) + "\n").encode() for line in chain(head, rows))
+    return (("\t".join(line) + "\n").encode() for line in chain(head, rows))
 
 
-def _json(columns: Columns, records: Records, meta: Meta) -> bytes:
-    rows = ({column.name: column.value(record) for column in columns} for record in records)
-    items = (json.dumps([row], indent=1, allow_nan=False)[1:-2].encode() for row in rows)
-    return b"[" + b",".join(items) + b"\n]\n"
+def _json(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
+    yield b"["
+    for i, record in enumerate(records):
+        row = {column.name: column.value(record) for column in columns}
+        yield (b"," if i else b"") + json.dumps([row], indent=1, allow_nan=False)[1:-2].encode()
+    yield b"\n]\n"
 
 
-def _astropy_table(columns: Columns, records: Records, clean: Callable[[str], str]) -> Any:
+def _astropy_table(
+    columns: Columns, records: Records, clean: Callable[[str], str], text: type = str
+) -> Any:
     from astropy.table import Column as Plain
     from astropy.table import MaskedColumn, Table
 
@@ -95,25 +101,31 @@ def _astropy_table(columns: Columns, records: Records, clean: Callable[[str], st
             mask = list(map(math.isnan, values))
             table[column.name] = MaskedColumn(values, mask=mask, dtype=float, unit=column.unit)
         else:
-            table[column.name] = Plain(values, dtype=column.kind)
+            table[column.name] = Plain(values, dtype=text if column.kind is str else int)
     return table
 
 
-def _ecsv(columns: Columns, records: Records, meta: Meta) -> bytes:
-    table, content = _astropy_table(columns, records, visible), io.StringIO()
-    table.meta = {"format_version": FORMAT_VERSION, "version": __version__}
-    table.meta.update({key: visible(value) for key, value in meta.items()})
-    table.write(content, format="ascii.ecsv")
-    return content.getvalue().encode()
+def _ecsv(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
+    def written(some: Records) -> bytes:
+        table, content = _astropy_table(columns, some, visible), io.StringIO()
+        table.meta = {"format_version": FORMAT_VERSION, "version": __version__}
+        table.meta.update({key: visible(value) for key, value in meta.items()})
+        table.write(content, format="ascii.ecsv")
+        return content.getvalue().encode()
+
+    head, rest = written([]), iter(records)
+    yield head
+    while some := list(islice(rest, ECSV_ROWS_AT_ONCE)):
+        yield written(some)[len(head) :]
 
 
-def _fits(columns: Columns, records: Records, meta: Meta) -> bytes:
+def _fits(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
     from astropy.io import fits
 
     from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD, printable
 
     primary = fits.PrimaryHDU()
-    hdu = fits.table_to_hdu(_astropy_table(columns, records, printable))
+    hdu = fits.table_to_hdu(_astropy_table(columns, records, printable, bytes))
     hdu.name = "RESULTS"
     for header in (primary.header, hdu.header):
         header[KIND_CARD] = KIND
@@ -123,7 +135,7 @@ def _fits(columns: Columns, records: Records, meta: Meta) -> bytes:
     hdu.header.update({keywords[key]: printable(value) for key, value in meta.items()})
     content = io.BytesIO()
     fits.HDUList([primary, hdu]).writeto(content)
-    return content.getvalue()
+    yield content.getvalue()
 
 
 WRITERS = {"csv": _csv, "ecsv": _ecsv, "fits": _fits, "json": _json, "rdb": _rdb}

@@ -54,17 +54,9 @@ def main():
         folder = Path(name)
         table = folder / "rv.csv"
 
-        def ccf(inputs, template, *more, command="ccf"):
-            return cost(
-                *COMMAND,
-                command,
-                inputs,
-                "-t",
-                template,
-                "-o",
-                table,
-                *(more or ["--overwrite", "-j1"]),
-            )
+        def ccf(inputs, template, *more, command="ccf", suffix=".csv"):
+            output = ["-o", table.with_suffix(suffix), *(more or ["--overwrite", "-j1"])]
+            return cost(*COMMAND, command, inputs, "-t", template, *output)
 
         files, template = simulate(folder / "big", 10, *SHAPE)
         measurement = one_more_ms(["ccf", "-t", template], files, table) / 1000
@@ -87,9 +79,12 @@ def main():
         show("70 orders over 7", [one_more_ms(*sets[0]) / one_more_ms(*sets[1]) for _ in range(5)])
 
         small, its_template = simulate(folder / "small", 50, "--n-orders", 2, "--pixels", 1024)
-        less, more = (ccf(linked(small, folder / str(n), n), its_template) for n in (1000, 10_000))
-        show("10,000 small exposures over 1,000: time", [more.seconds / less.seconds])
-        show("10,000 small exposures over 1,000: peak memory", [more.megabytes / less.megabytes])
+        archives = [linked(small, folder / str(n), n) for n in (1000, 10_000)]
+        for suffix in (".csv", ".fits"):  # The first is written in parts, the second whole.
+            less, more = (ccf(archive, its_template, suffix=suffix) for archive in archives)
+            label = f"10,000 small exposures over 1,000, {suffix}:"
+            show(f"{label} time", [more.seconds / less.seconds])
+            show(f"{label} peak memory", [more.megabytes / less.megabytes])
         # Were any of them read, it would fail: they are now zeros, with the old size and time.
         for path in small:
             status = path.stat()

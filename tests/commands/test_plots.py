@@ -51,4 +51,4 @@ def test_a_binary_with_and_without_its_second_star(template_file):
 def test_without_matplotlib_the_remedy_comes_before_any_work(template_file, monkeypatch):
     monkeypatch.setattr(options, "find_spec", lambda name: None)
     result = run("ccf", template_file, "--plot", "qc")
-    assert (result.exit_code, "mlccf-cli[plot]" in result.stderr) == (2, True)
+    assert (result.exit_code, "pip install matplotlib" in result.stderr) == (2, True)
