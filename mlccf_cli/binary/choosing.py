@@ -29,6 +29,8 @@ CHOICE_TRIES = 6
 """Exposures in which the pair of templates is sought, until one shows the stars apart."""
 RATIO_TRIES, RATIO_EXPOSURES = 24, 6
 ROTATION_EXPOSURES = 3
+LEAST_MOTION = 0.5
+"""In widths of the lines."""
 Picks = tuple[Pick, Pick]
 
 
@@ -63,6 +65,7 @@ class Sighting:
     ratio: Ratio
     swappable: bool
     beyond_doubt: bool
+    blended: bool
     pixels: PairPixels
     media: tuple[str | None, ...]
 
@@ -75,6 +78,7 @@ class Sighting:
             outcome.pair.ratio,
             finding.swappable,
             finding.significance > 2 * finding.needed,
+            outcome.pair.blended,
             replace(outcome.pixels, known=None),
             tuple(template.label.medium for template in outcome.templates),
         )
@@ -106,8 +110,7 @@ class Chooser:
         if law and self.banks[0] is self.banks[1] and law.log * (-given.log if given else 1) > 0:
             # Nothing else tells the stars apart: the first is the brighter, or as the ratio says.
             picks, law = picks[::-1], replace(law, log=-law.log, slope=-law.slope)
-        sure = len(found) > 1 or any(one.beyond_doubt for one in found)
-        if law is None or len(names) == 1 or not sure:
+        if law is None or len(names) == 1 or not _proves_a_binary(found):
             return picks, self.given
         self.log.append(f"  light ratio {math.exp(law.log):.4g}, from {len(found)} exposures")
         return picks, Prior(given or law, seen=True)
@@ -234,6 +237,14 @@ class Chooser:
 def _close(old: Pick, new: Pick) -> bool:
     before, after = old.vsini_kms or 0.0, new.vsini_kms or 0.0
     return abs(after - before) < max(0.1 * before, 1.5)
+
+
+def _proves_a_binary(found: Sequence[Sighting]) -> bool:
+    """Blends do so only if they change. A lopsided instrument profile is the same every night."""
+    if all(one.blended for one in found):
+        separations = [one.pixels.point.separation for one in found]
+        return bool(np.ptp(separations) > LEAST_MOTION * found[0].pixels.widths.min())
+    return len(found) > 1 or found[0].beyond_doubt
 
 
 def _shared_ratio(found: Sequence[Sighting]) -> Ratio | None:

@@ -30,6 +30,9 @@ TOO_CLOSE = 0.75
 templates misfit them anyway."""
 SPOT_SHARE = 0.007
 """Within the first star's lines, a spot or a transiting planet looks like a star this faint."""
+SHARE_PER_MISMATCH = 2.0
+"""There a misfit of the template, such as a lopsided instrument profile, looks like a star of up to
+this many times its size."""
 SWAP_SIGMAS = 4.0
 _LEAST_START = 0.3
 _MIRROR_LOSS = 0.015
@@ -154,8 +157,9 @@ class Search:
                 return self._tried(evidence, other, again=False)
         trial = Trial(evidence, pooled, significance, needed)
         widths = abs(evidence.point.separation) / self.peak_width
-        spot = widths < 2 and pooled.strengths.min() < SPOT_SHARE * pooled.strengths.max()
-        if spot or (pooled.excess > 1 and widths < TOO_CLOSE):
+        misfit = 0.0 if held else min(SHARE_PER_MISMATCH * pooled.mismatch, BRIGHT_SHARE)
+        faint = pooled.strengths.min() < max(SPOT_SHARE, misfit) * pooled.strengths.max()
+        if (faint and widths < 2) or (pooled.excess > 1 and widths < TOO_CLOSE):
             trial = replace(trial, significance=0.0)
         elif trial.near and significance > PROMISING:
             resolved = evidence.blend_significance(pooled, alike=self.alike)

@@ -225,7 +225,8 @@ def alone(row: Measurement, finding: Finding | None, search: Search) -> Measurem
 def _doubts(finding: Finding, trial: Trial, pair: Pair, exposure: Exposure) -> Iterator[Note]:
     pooled, point = trial.pooled, pair.point
     weak = 1 - pooled.strong
-    if pair.blended or finding.significance < finding.needed:
+    in_wings = pooled.excess > 1 and abs(point.separation) < BLENDED_WIDTHS * pooled.peak_width
+    if pair.blended or in_wings or finding.significance < finding.needed:
         yield Note(
             "blended",
             "The two stars' lines overlap, so any misfit of the templates moves both velocities, "

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from tests.support.binary_trials import real_binary
 from tests.support.files import run
@@ -20,3 +21,10 @@ def test_hd189733_has_no_companion(data):
     """Every sixth exposure; ``make validate`` takes all."""
     rows = run("todcor", *sorted(TRANSIT.glob("*.fits"))[::6], "-t", SUN, "-j", 1).rows
     assert [(row["rv2_kms"], row["flags"]) for row in rows] == [("", "no_second_star")] * 6
+
+
+@pytest.mark.parametrize("name", ["plain-1d/FEROS_Gl674.fits", "chiron/tchi*"])
+def test_a_lopsided_instrument_profile_is_no_companion(data, name):
+    for row in run("todcor", data / "formats" / name, "-j", 1).rows:
+        assert row["rv_kms"] and not row["rv2_kms"]
+        assert "Other exposures show a second star" not in row["message"]
