@@ -16,7 +16,8 @@ from mlccf_cli.report.columns import Column
 
 KIND = "RESULT"
 FORMAT_VERSION = 1
-ECSV_ROWS_AT_ONCE = 500
+ROWS_AT_ONCE = 500
+_FITS_BLOCK = 2880
 _EXTENSIONS = {
     ".ecsv": "ecsv",
     ".fits": "fits",
@@ -99,7 +100,9 @@ def _astropy_table(
     for column, values in zip(columns, cells, strict=True):
         if column.kind is float:
             mask = list(map(math.isnan, values))
-            table[column.name] = MaskedColumn(values, mask=mask, dtype=float, unit=column.unit)
+            table[column.name] = MaskedColumn(
+                values, mask=mask, unit=column.unit, fill_value=math.nan
+            )
         else:
             table[column.name] = Plain(values, dtype=text if column.kind is str else int)
     return table
@@ -115,7 +118,7 @@ def _ecsv(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
 
     head, rest = written([]), iter(records)
     yield head
-    while some := list(islice(rest, ECSV_ROWS_AT_ONCE)):
+    while some := list(islice(rest, ROWS_AT_ONCE)):
         yield written(some)[len(head) :]
 
 
@@ -124,18 +127,21 @@ def _fits(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
 
     from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD, printable
 
-    primary = fits.PrimaryHDU()
-    hdu = fits.table_to_hdu(_astropy_table(columns, records, printable, bytes))
-    hdu.name = "RESULTS"
+    # Astropy makes the headers alone: to write the rows it would hold seven copies of them.
+    table = _astropy_table(columns, records, printable, bytes)
+    primary, hdu = fits.PrimaryHDU(), fits.table_to_hdu(table[:0])
+    hdu.name, hdu.header["NAXIS2"] = "RESULTS", len(table)
     for header in (primary.header, hdu.header):
         header[KIND_CARD] = KIND
         header[VERSION_CARD] = (FORMAT_VERSION, "format version")
     hdu.header["VERSION"] = (__version__, "of mlccf")
     keywords = {"options": "OPTIONS", "template_checksum": "TPLSUM"}
     hdu.header.update({keywords[key]: printable(value) for key, value in meta.items()})
-    content = io.BytesIO()
-    fits.HDUList([primary, hdu]).writeto(content)
-    yield content.getvalue()
+    yield (primary.header.tostring() + hdu.header.tostring()).encode()
+    for start in range(0, len(table), ROWS_AT_ONCE):
+        rows = table[start : start + ROWS_AT_ONCE].filled().as_array()
+        yield rows.astype(rows.dtype.newbyteorder(">")).tobytes()
+    yield bytes(-len(table) * hdu.header["NAXIS1"] % _FITS_BLOCK)
 
 
 WRITERS = {"csv": _csv, "ecsv": _ecsv, "fits": _fits, "json": _json, "rdb": _rdb}

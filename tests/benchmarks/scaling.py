@@ -80,8 +80,10 @@ def main():
 
         small, its_template = simulate(folder / "small", 50, "--n-orders", 2, "--pixels", 1024)
         archives = [linked(small, folder / str(n), n) for n in (1000, 10_000)]
-        for suffix in (".csv", ".fits"):  # The first is written in parts, the second whole.
-            less, more = (ccf(archive, its_template, suffix=suffix) for archive in archives)
+        for suffix in (".csv", ".fits"):
+            # The short run is the noisier, so it is made four times, about the long one.
+            runs = [ccf(archives[k], its_template, suffix=suffix) for k in (0, 0, 1, 0, 0)]
+            more, less = runs.pop(2), Cost(*map(statistics.mean, zip(*runs, strict=True)))
             label = f"10,000 small exposures over 1,000, {suffix}:"
             show(f"{label} time", [more.seconds / less.seconds])
             show(f"{label} peak memory", [more.megabytes / less.megabytes])

@@ -121,7 +121,7 @@ def test_a_bad_template_exits_2(night):
 
 @pytest.mark.parametrize("extension", ["csv", "ecsv", "fits", "json", "rdb"])
 def test_every_format_holds_the_same_rows_silently(night, extension, monkeypatch):
-    monkeypatch.setattr("mlccf_cli.report.tables.ECSV_ROWS_AT_ONCE", 2)
+    monkeypatch.setattr("mlccf_cli.report.tables.ROWS_AT_ONCE", 2)
     name = f"rv.{extension}"
     assert (quiet := ccf("night", "-o", name)).exit_code == 0 and quiet.output == ""
     assert ccf("night", "-o", name).exit_code == 2
