@@ -14,6 +14,7 @@ from mlccf_cli.formats.plain import FORMAT_VERSION
 from mlccf_cli.formats.source import naming
 from mlccf_cli.spectrum import Spectrum
 
+_FITS_NAME = re.compile(r"\.(fits?|fts)(\.gz|\.fz)?$", re.IGNORECASE)
 _CALIBRATION_NAME = re.compile(r"(blaze|flat|ccf|(?<![a-z])wave(?![a-z]))", re.IGNORECASE)
 
 
@@ -36,7 +37,13 @@ def read_as(path: str | os.PathLike[str], description: Description | None) -> Sp
         for rule in instrument.refuse:
             if matches(rule["match"], document):
                 raise WrongKindError(f"{rule['as']}, not a star's spectrum. Give the spectrum.")
-        found = find_arrays(document, instrument.data)
+        try:
+            found = find_arrays(document, instrument.data)
+        except WrongKindError as error:
+            if document.hdus or not _FITS_NAME.search(document.path.name):
+                raise
+            # A download that failed must not be passed over like a log file.
+            raise UnreadableError("named like FITS, but it holds text. Fetch it again.") from error
         if found is None:
             raise _no_layout(document)
         orders = assemble(found, instrument.data, instrument.wave_unit)

@@ -32,6 +32,10 @@ class Document:
             return cls(Path(path), Header.merged(hdu.header for hdu in hdus), hdus, [])
         if raw[257:262] == b"ustar" or raw.startswith(b"PK\x03\x04"):
             raise UnreadableError("an archive, not a spectrum. Unpack it first.")
+        if not any(raw[:80]):
+            raise UnreadableError(
+                "it begins with zeros. Copy it again, or wait until it is fully written."
+            )
         lines = lines_of(raw)
         found = (_CARD_LINE.fullmatch(line[:200]) for line in lines[:_HEADER_LINES])
         return cls(Path(path), Header(f"{m[1]}={m[2]}" for m in found if m), [], lines)

@@ -51,9 +51,12 @@ def test_only_what_is_new_or_changed_is_read(night, reads, suffix):
     assert rows == rows_in(Path(f"fresh{suffix}"))
 
 
-def test_a_half_copied_file_is_reported_once_and_picked_up_later(night):
+@pytest.mark.parametrize(
+    "stand_in", [None, bytes(20_000), b"<html>404</html>"], ids=["cut", "zeros", "page"]
+)
+def test_a_half_copied_file_is_reported_once_and_picked_up_later(night, stand_in):
     whole = (night / "0001.fits").read_bytes()
-    (night / "0001.fits").write_bytes(whole[:20_000])
+    (night / "0001.fits").write_bytes(stand_in or whole[:20_000])
     assert "0001.fits" in resume().stderr
     size = Path(".rv.csv.resume").stat().st_size
     again = resume()

@@ -87,6 +87,7 @@ def main():
             label = f"10,000 small exposures over 1,000, {suffix}:"
             show(f"{label} time", [more.seconds / less.seconds])
             show(f"{label} peak memory", [more.megabytes / less.megabytes])
+        ccf(archives[1], its_template, "--overwrite")
         # Were any of them read, it would fail: they are now zeros, with the old size and time.
         for path in small:
             status = path.stat()
@@ -94,7 +95,7 @@ def main():
             os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
         show(
             "--resume with nothing new among 10,000",
-            [ccf(folder / "10000", its_template, "--resume").seconds],
+            [ccf(archives[1], its_template, "--resume").seconds],
             "s",
         )
 
