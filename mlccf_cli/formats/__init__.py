@@ -6,7 +6,7 @@ import re
 from mlccf_cli.errors import MlccfError, UnreadableError, WrongKindError
 from mlccf_cli.formats.describe import describe
 from mlccf_cli.formats.document import Document
-from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD
+from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD, refuse_fits_name
 from mlccf_cli.formats.instrument import Description, description_of, matches, recognise
 from mlccf_cli.formats.layouts import find_arrays
 from mlccf_cli.formats.layouts.found import assemble
@@ -14,7 +14,6 @@ from mlccf_cli.formats.plain import FORMAT_VERSION
 from mlccf_cli.formats.source import naming
 from mlccf_cli.spectrum import Spectrum
 
-_FITS_NAME = re.compile(r"\.(fits?|fts)(\.gz|\.fz)?$", re.IGNORECASE)
 _CALIBRATION_NAME = re.compile(r"(blaze|flat|ccf|(?<![a-z])wave(?![a-z]))", re.IGNORECASE)
 
 
@@ -39,11 +38,10 @@ def read_as(path: str | os.PathLike[str], description: Description | None) -> Sp
                 raise WrongKindError(f"{rule['as']}, not a star's spectrum. Give the spectrum.")
         try:
             found = find_arrays(document, instrument.data)
-        except WrongKindError as error:
-            if document.hdus or not _FITS_NAME.search(document.path.name):
-                raise
-            # A download that failed must not be passed over like a log file.
-            raise UnreadableError("named like FITS, but it holds text. Fetch it again.") from error
+        except WrongKindError:
+            if not document.hdus:
+                refuse_fits_name(document.path.name)
+            raise
         if found is None:
             raise _no_layout(document)
         orders = assemble(found, instrument.data, instrument.wave_unit)

@@ -21,6 +21,7 @@ from mlccf_cli.formats.fitsfile import (
     escaped,
     is_fits,
     parse,
+    refuse_fits_name,
     unescaped,
 )
 from mlccf_cli.formats.header import Header
@@ -91,6 +92,8 @@ def read_correlations(path: str | os.PathLike[str]) -> Correlations:
     with naming(path):
         raw = load(path)
         hdus = parse(raw) if is_fits(raw) else []
+        if not hdus:
+            refuse_fits_name(os.fspath(path))
         if not hdus or hdus[0].header.text(KIND_CARD) != KIND:
             raise WrongKindError(
                 "not a file of saved correlation functions. Make one with mlccf ccf --save-ccf DIR."

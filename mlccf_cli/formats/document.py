@@ -10,7 +10,7 @@ from mlccf_cli.formats import fitsfile
 from mlccf_cli.formats.encoding import lines_of
 from mlccf_cli.formats.fitsfile import Hdu
 from mlccf_cli.formats.header import Header
-from mlccf_cli.formats.source import load
+from mlccf_cli.formats.source import AGAIN, load
 
 _CARD_LINE = re.compile(r"[#\\!%;\s\"]*([A-Za-z][\w -]{1,40}?)\s*[=:]\s*(.*?)[\s,;\"]*")
 _HEADER_LINES = 5000
@@ -33,9 +33,7 @@ class Document:
         if raw[257:262] == b"ustar" or raw.startswith(b"PK\x03\x04"):
             raise UnreadableError("an archive, not a spectrum. Unpack it first.")
         if not any(raw[:80]):
-            raise UnreadableError(
-                "it begins with zeros. Copy it again, or wait until it is fully written."
-            )
+            raise UnreadableError(f"it begins with zeros. {AGAIN}")
         lines = lines_of(raw)
         found = (_CARD_LINE.fullmatch(line[:200]) for line in lines[:_HEADER_LINES])
         return cls(Path(path), Header(f"{m[1]}={m[2]}" for m in found if m), [], lines)

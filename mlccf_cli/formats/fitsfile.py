@@ -24,7 +24,8 @@ KIND_CARD = "MLCCFTYP"
 """In the primary header of the files that mlccf writes and that are not spectra."""
 VERSION_CARD = "MLCCFFMT"
 
-_BLOCK = 2880
+BLOCK = 2880
+_NAME = re.compile(r"\.(fits?|fts)(\.gz|\.fz)?$", re.IGNORECASE)
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _END = re.compile(rb"END {8}")
 _PRIMARY_CARDS = {"SIMPLE": "T", "BITPIX": "8", "NAXIS": "0", "EXTEND": "T"}
@@ -99,8 +100,8 @@ class Hdu:
         # Astropy sees only the cards that it needs, so a malformed one elsewhere cannot stop it.
         cards = [card for card in self.cards if _STRUCTURE.match(card)]
         header = "".join([*cards, "END".ljust(80)]).encode("ascii", "replace")
-        parts = _EMPTY_PRIMARY, header, b" " * (-len(header) % _BLOCK), self.data
-        padding = bytes(-len(self.data) % _BLOCK)
+        parts = _EMPTY_PRIMARY, header, b" " * (-len(header) % BLOCK), self.data
+        padding = bytes(-len(self.data) % BLOCK)
         from astropy.io import fits  # It takes as long to load as all the rest.
 
         return fits.open(io.BytesIO(b"".join([*parts, padding])), memmap=False)[1].data
@@ -113,6 +114,12 @@ class Hdu:
         except Exception as error:  # Astropy answers damage with many kinds of exception.
             detail = " ".join(str(error).split())[:100].rstrip(". ")
             raise UnreadableError(f"{self.label} is damaged ({detail}). {AGAIN}") from error
+
+
+def refuse_fits_name(name: str) -> None:
+    """For a file that is not FITS. A failed download must not be passed over like a log file."""
+    if _NAME.search(name):
+        raise UnreadableError(f"named like FITS, but it is none. {AGAIN}")
 
 
 def is_fits(raw: bytes) -> bool:
@@ -146,7 +153,7 @@ def _walk(raw: bytes) -> Iterator[Hdu]:
         block = raw[start:end].decode("latin-1")
         cards = [block[i : i + 80] for i in range(0, len(block), 80)]
         header = Header(cards)
-        start = end + 80 + -(end + 80) % _BLOCK
+        start = end + 80 + -(end + 80) % BLOCK
         size = _data_size(header)
         limits.check("bytes in one HDU", size, limits.MAX_FILE_BYTES)
         if size and start + size > len(raw):
@@ -154,7 +161,7 @@ def _walk(raw: bytes) -> Iterator[Hdu]:
                 f"truncated: it has {len(raw):,} of at least {start + size:,} bytes. {AGAIN}"
             )
         yield Hdu(index, header, cards, memoryview(raw)[start : start + size])
-        start, index = start + size + -size % _BLOCK, index + 1
+        start, index = start + size + -size % BLOCK, index + 1
 
 
 def _data_size(header: Header) -> int:

@@ -17,7 +17,6 @@ from mlccf_cli.report.columns import Column
 KIND = "RESULT"
 FORMAT_VERSION = 1
 ROWS_AT_ONCE = 500
-_FITS_BLOCK = 2880
 _EXTENSIONS = {
     ".ecsv": "ecsv",
     ".fits": "fits",
@@ -125,7 +124,7 @@ def _ecsv(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
 def _fits(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
     from astropy.io import fits
 
-    from mlccf_cli.formats.fitsfile import KIND_CARD, VERSION_CARD, printable
+    from mlccf_cli.formats.fitsfile import BLOCK, KIND_CARD, VERSION_CARD, printable
 
     # Astropy makes the headers alone: to write the rows it would hold seven copies of them.
     table = _astropy_table(columns, records, printable, bytes)
@@ -141,7 +140,7 @@ def _fits(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
     for start in range(0, len(table), ROWS_AT_ONCE):
         rows = table[start : start + ROWS_AT_ONCE].filled().as_array()
         yield rows.astype(rows.dtype.newbyteorder(">")).tobytes()
-    yield bytes(-len(table) * hdu.header["NAXIS1"] % _FITS_BLOCK)
+    yield bytes(-len(table) * hdu.header["NAXIS1"] % BLOCK)
 
 
 WRITERS = {"csv": _csv, "ecsv": _ecsv, "fits": _fits, "json": _json, "rdb": _rdb}
