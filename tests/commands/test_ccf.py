@@ -144,7 +144,7 @@ def test_combine_reports_a_damaged_file_in_a_directory(night):
     assert ccf("night", "--save-ccf", "ccf").exit_code == 0
     (night.parent / "ccf/lost_ccf.fits").write_bytes(bytes(9000))
     result = run("combine", "ccf")
-    assert result.exit_code == 1 and "lost_ccf.fits: named like FITS" in result.stderr
+    assert result.exit_code == 1 and "lost_ccf.fits: failed: named like FITS" in result.stderr
 
 
 def test_our_own_files_in_a_directory_are_passed_over(night):
