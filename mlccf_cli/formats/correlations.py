@@ -15,6 +15,7 @@ from mlccf_cli.errors import MlccfError, UnreadableError, WrongKindError
 from mlccf_cli.files import write_whole
 from mlccf_cli.formats import saved_pairs
 from mlccf_cli.formats.fitsfile import (
+    BLOCK,
     KIND_CARD,
     VERSION_CARD,
     Hdu,
@@ -118,8 +119,8 @@ def saved_version(path: str) -> int | None:
     """The format version, if this is such a file. Any fault in it shows when it is read."""
     try:
         with open(path, "rb") if os.path.isfile(path) else io.BytesIO() as file:
-            start = file.read(2880)
-        start = load(path)[:2880] if start.startswith(b"\x1f\x8b") else start
+            start = file.read(BLOCK)
+        start = load(path)[:BLOCK] if start.startswith(b"\x1f\x8b") else start
     except (OSError, ValueError, MlccfError):
         return None
     header = Header(start[i : i + 80].decode("latin-1") for i in range(0, len(start), 80))

@@ -31,7 +31,7 @@ _END = re.compile(rb"END {8}")
 _PRIMARY_CARDS = {"SIMPLE": "T", "BITPIX": "8", "NAXIS": "0", "EXTEND": "T"}
 _EMPTY_PRIMARY = (
     ("".join(f"{key:8}= {value:>20}".ljust(80) for key, value in _PRIMARY_CARDS.items()) + "END")
-    .ljust(2880)
+    .ljust(BLOCK)
     .encode()
 )
 _STRUCTURE = re.compile(
