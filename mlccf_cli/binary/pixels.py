@@ -164,7 +164,7 @@ class PairPixels:
         errors = covariance(ML, moments.surface(point), None if free else point.ratio)
         if errors is None:
             return False
-        small = steps < 0.3 * np.sqrt(np.diagonal(errors)[:2])
+        small = steps < 0.3 * np.sqrt(np.maximum(np.diagonal(errors)[:2], 0))
         return bool(
             np.all(small | (steps < 3 * TRUSTED_STEP * self.widths))
             and np.all(steps < 0.1 * self.widths)
