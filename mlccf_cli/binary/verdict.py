@@ -239,10 +239,11 @@ def _doubts(finding: Finding, trial: Trial, pair: Pair, exposure: Exposure) -> I
             f"{finding.needed:.1f} needed). Confirm it with another exposure.",
         )
     if finding.swappable:
+        mirror = ", or the fainter star may lie as far on the other side" if pair.blended else ""
         yield Note(
             "swap_possible",
-            "The fit is about as good with the two stars exchanged, so the labels may be swapped. "
-            "Check them against the orbit.",
+            "The fit is about as good with the two stars exchanged, so the labels may be swapped"
+            f"{mirror}. Check them against the orbit.",
         )
     if pair.third is not None:
         yield Note(
