@@ -84,15 +84,23 @@ def _members(
     assert state.prior.ratio is not None
     for spectrum in map(read, names):
         row, outcome = state.measure(spectrum, request)
-        other = None
-        if outcome is not None:
-            pair, trial = outcome.pair, outcome.finding.trial
-            lag = pair.point.lags[1] if pair else None
-            if pair is None and trial and "blended" in row.flags:
-                lag = trial.evidence.point.lags[1]
-            share = partial(_share, state.prior.ratio, pair.depth if pair else None)
-            other = Companion(outcome.templates[1].log, lag, share)
+        other = outcome and _companion(outcome, state.prior.ratio, "blended" in row.flags)
         yield spectrum, state.sums.member(row, other)
+
+
+def _companion(outcome: Outcome, law: Ratio, blended: bool) -> Companion:
+    """Its lines go as deep as each order shows them. What the law took out beyond that would stand
+    in the sum as emission, and every other exposure would then show a star at that place."""
+    pair, trial, template = outcome.pair, outcome.finding.trial, outcome.templates[1].log
+    share = partial(_share, law, pair.depth if pair else None)
+    if trial is None or not (pair or blended):
+        return Companion(template, None, share, share)
+    centres = trial.pooled.sums.centres
+    (seen, information), expected = trial.pooled.own_depths(1), share(centres)
+    trust = information * expected**2
+    depths, order = np.maximum((trust * seen + expected) / (trust + 1), 0), np.argsort(centres)
+    depth = partial(np.interp, xp=centres[order], fp=depths[order])
+    return Companion(template, (pair or trial.evidence).point.lags[1], share, depth)
 
 
 def _share(law: Ratio, depth: float | None, log_wave: Floats) -> Floats:

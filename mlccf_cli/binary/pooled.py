@@ -169,6 +169,13 @@ class Pooled:
         amount = self.amounts[k] + self.rest(k)[middle] * math.sqrt(power) / free
         return float(amount), self._scatter(k) / math.sqrt(free)
 
+    def own_depths(self, k: int) -> tuple[Floats, Floats]:
+        """Star k's depth in each row, free of the ratio, and its inverse variance."""
+        own, other = (c.values[:, :, c.middle].astype(float) for c in self.sums.stars[:: 1 - 2 * k])
+        shared = ratio(own[OTHER], other[POWER])
+        free = np.maximum(own[POWER] - shared * own[OTHER], 0)
+        return ratio(own[CROSS] - shared * other[CROSS], free), free * self.weights
+
     def height(self, k: int) -> float:
         """The significance that star k has, at its present amount, wherever it stands alone."""
         power = self.curve(k, POWER)[self.sums.stars[k].middle]

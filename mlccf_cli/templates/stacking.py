@@ -49,14 +49,17 @@ class Companion:
     """None if it is not known: then only the star's continuum goes."""
     share: Callable[[Floats], Floats]
     """Of the light, by ln(lambda)."""
+    depth: Callable[[Floats], Floats]
+    """What its template's lines are multiplied by: the share, if that template is right."""
 
     def light(self, log_wave: Floats) -> tuple[Floats, Floats]:
         """Its share of each row's light, and its flux."""
-        share = self.share(log_wave[:, [0, -1]].mean(axis=1)).astype(Single)[:, None]
+        centres = log_wave[:, [0, -1]].mean(axis=1)
+        share, depth = (of(centres).astype(Single)[:, None] for of in (self.share, self.depth))
         if self.lag is None:
             return share, share
         shape = self.template.shifted(log_wave, self.lag)
-        return share, share * np.where(shape.covered, shape.lines + shape.baseline, 1)
+        return share, share + depth * np.where(shape.covered, shape.lines + shape.baseline - 1, 0)
 
 
 @dataclass(frozen=True)
