@@ -11,17 +11,28 @@ from mlccf_cli.arrays import Floats
 from mlccf_cli.binary.choosing import Chooser
 from mlccf_cli.binary.likelihood import Prior, Ratio
 from mlccf_cli.binary.measuring import Outcome, measured_pair
+from mlccf_cli.binary.verdict import Pair
 from mlccf_cli.coadding import CoAdd, Member, tied
+from mlccf_cli.doppler import to_lag
 from mlccf_cli.measuring import Request
-from mlccf_cli.results import Measurement
+from mlccf_cli.results import Measurement, Note
 from mlccf_cli.spectrum import Spectrum
 from mlccf_cli.templates.bank import Bank, Pick
 from mlccf_cli.templates.stacking import Companion
 from mlccf_cli.templates.template import Template
+from mlccf_cli.verdict import noted
 
 MAX_PASSES = 5
 SETTLED = 0.03
 """A pass that changes ln(ratio) by less than this, or than its error, is the last."""
+CROWDED_WIDTHS, MAX_CROWDING = 3.0, 0.4
+"""In simulated series, the second star's errors hold up to this share within this many widths."""
+LITTLE_MOTION = Note(
+    "little_motion",
+    "The second star stands at about this place in much of the series, so -t self holds its lines "
+    "too: its velocity may be off by km/s, and the ratio too small. Add other phases, or give "
+    "another template.",
+)
 _MAX_SHARE = 0.8
 
 
@@ -34,7 +45,31 @@ class Disentangled:
     def measure(self, spectrum: Spectrum, request: Request) -> tuple[Measurement, Outcome | None]:
         first, others = self.sums.for_exposure(spectrum)
         row, outcome = measured_pair(spectrum, (first, self.second), self.prior, request)
-        return self.sums.referred(row, others), outcome
+        row = self.sums.referred(row, others)
+        if outcome and outcome.pair and self._crowding(row, outcome.pair) > MAX_CROWDING:
+            row = noted(row, [LITTLE_MOTION])
+            if saved := row.correlations:
+                row = replace(row, correlations=replace(saved, notes=(*saved.notes, LITTLE_MOTION)))
+        return row, outcome
+
+    def _crowding(self, row: Measurement, pair: Pair) -> float:
+        """The share of the first star's template that may hold the second's lines at this place.
+
+        An error that such exposures have in common is taken out with the star, and is found again.
+        """
+        others = [member for name, member in self.sums.members.items() if name != row.file]
+        if row.rv_kms is None or row.rv2_kms is None or not others:
+            return 0.0
+        moves = []
+        for member in others:
+            one, two = member.result.rv_kms, member.result.rv2_kms
+            if one is None or two is None:
+                # The separation changes by at least as much as the first star's velocity does.
+                moves.append(member.lag + self.sums.zero - to_lag(row.rv_kms))
+            else:
+                moves.append(to_lag(two) - to_lag(one) - pair.point.separation)
+        close = np.abs(moves) < CROWDED_WIDTHS * pair.stars[1].width
+        return float(np.average(close, weights=[member.error**-2 for member in others]))
 
 
 def disentangle(
@@ -84,7 +119,7 @@ def _members(
     assert state.prior.ratio is not None
     for spectrum in map(read, names):
         row, outcome = state.measure(spectrum, request)
-        other = outcome and _companion(outcome, state.prior.ratio, "blended" in row.flags)
+        other = _companion(outcome, state.prior.ratio, "blended" in row.flags) if outcome else None
         yield spectrum, state.sums.member(row, other)
 
 
@@ -99,8 +134,12 @@ def _companion(outcome: Outcome, law: Ratio, blended: bool) -> Companion:
     (seen, information), expected = trial.pooled.own_depths(1), share(centres)
     trust = information * expected**2
     depths, order = np.maximum((trust * seen + expected) / (trust + 1), 0), np.argsort(centres)
-    depth = partial(np.interp, xp=centres[order], fp=depths[order])
+    depth = partial(_between, centres[order], depths[order])
     return Companion(template, (pair or trial.evidence).point.lags[1], share, depth)
+
+
+def _between(centres: Floats, depths: Floats, log_wave: Floats) -> Floats:
+    return np.asarray(np.interp(log_wave, centres, depths))
 
 
 def _share(law: Ratio, depth: float | None, log_wave: Floats) -> Floats:

@@ -25,7 +25,7 @@ LONE_STARS = (
 def limits(pool):
     print("ratio, km/s apart: over ideal, std of error / sigma, for both stars; share found")
     unlike = [(ratio, apart) for ratio in (0.02, 0.2, 1) for apart in (3, 10, 30, 200)]
-    alike = [(ratio, apart) for ratio in (0.02, 0.2, 1) for apart in (10, 200)]
+    alike = [(ratio, apart) for ratio in (0.02, 0.2, 1) for apart in (10, 30, 200)]
     close, given = [(0.2, 3), (1, 3)], {"stars": (STAR, STAR), "given": True}
     for title, cases, options in (
         ("unlike stars, ratio fitted", unlike, {}),
@@ -64,6 +64,24 @@ def giant(seed, merged=False):
         f"  {np.sum(np.abs(errors) < 2)} of 20; rms {np.sqrt(np.nanmean(errors**2)):.2f} km/s, "
         f"{np.sqrt(np.nanmean(pulls**2)):.2f} sigma; ratio {np.nanmax(column(rows, 'ratio')):.4f}"
     )
+
+
+def awkward(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        return trials.awkward_series(Path(folder), seed)
+
+
+def awkward_series(pool):
+    print(
+        "200 short or bunched series, -t self: second velocities; off by 2 km/s; by 5 sigma; worst"
+    )
+    flags, errors, pulls = map(np.concatenate, zip(*pool.map(awkward, range(200)), strict=True))
+    harmless = {"", "relative", "medium_assumed", "orders_rejected"}
+    plain = np.array([set(text.split(";")) <= harmless for text in flags])
+    still = np.array(["little_motion" in text for text in flags])
+    for label, rows in (("no doubt", plain), ("little_motion", still), ("other", ~plain & ~still)):
+        off, sigmas = (np.abs(x[rows & np.isfinite(errors)]) for x in (errors, pulls))
+        print(f"  {label:14}", len(off), np.sum(off > 2), np.sum(sigmas > 5), f"{off.max():.2f}")
 
 
 def real_stars():
@@ -110,6 +128,7 @@ def main():
         false_companions(pool)
         print("a giant with a 1.5% companion, -t self; the last is merged, of 200,000 pixels")
         print(*pool.map(giant, range(6), [False] * 5 + [True]), sep="\n")
+        awkward_series(pool)
         if DATA.is_dir():
             real_stars()
             real_lone_stars(pool)

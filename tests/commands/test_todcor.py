@@ -7,7 +7,7 @@ from astropy.table import QTable, Table
 from tests.support import binary_trials as trials
 from tests.support.binary_trials import SECOND, column, observe
 from tests.support.files import plain_file, run
-from tests.support.sky import STAR
+from tests.support.sky import ECHELLE, STAR
 
 CARDS = {"OBJECT": "pair", "SPECSYS": "BARYCENT"}
 TRUTH = np.array([[40.0, -50], [-30, 45], [1.5, -2], [20, -26], [-2, 3]])
@@ -63,7 +63,28 @@ def test_a_giant_shows_its_faint_companion_against_itself(tmp_path):
     rows, truth = trials.giant_series(tmp_path)
     errors = column(rows, "rv2_kms") - truth[:, 1]
     assert np.sum(np.abs(errors) < 1.5) >= 19
+    assert not any("little_motion" in row["flags"] for row in rows)
     assert np.std(column(rows, "rv_kms") - truth[:, 0]) < 1.6 * column(rows, "rv_err_kms").mean()
+
+
+def test_lines_that_the_companion_lacks_leave_no_ghost_in_the_sum(tmp_path):
+    red = np.linspace(0, 1, ECHELLE.n_orders)[:, None] > 0.25
+    phases, rng = (np.arange(6) + 0.3) / 6, np.random.default_rng(0)
+    rows, errors = trials.against_itself(tmp_path, rng, phases, 0.06, 250, lined=red)
+    assert np.abs(errors).max() < 0.3
+    assert {row["flags"] for row in rows} == {""}
+
+
+def test_a_companion_that_barely_moves_is_flagged_against_itself(tmp_path):
+    night, saved = tmp_path / "night", tmp_path / "ccf"
+    night.mkdir()
+    phases, rng = np.linspace(0.07, 0.078, 4), np.random.default_rng(0)
+    rows, errors = trials.against_itself(night, rng, phases, 0.15, 300, "--save-ccf", saved)
+    assert np.nanmax(np.abs(errors)) > 1
+    for found in (rows, run("combine", saved, "--each").rows):
+        paired = [row for row in found if row["rv2_kms"]]
+        assert paired
+        assert all("little_motion" in row["flags"] for row in paired)
 
 
 @pytest.mark.parametrize(

@@ -148,6 +148,43 @@ def giant_series(folder, seed=0, ratio=0.015, count=20, snr=120.0, merged=False)
     return run("todcor", folder, "-t", "self", "-T", folder / "dwarf.fits", "-j", 1).rows, truth
 
 
+def against_itself(folder, rng, phases, ratio, snr, *options, lined=True, width=5.0, spread=0.0):
+    """The rows of ``todcor -t self`` for the giant and a dwarf, and the errors of the dwarf's
+    velocities. It has lines only in the orders that are ``lined``; its template has them in all."""
+    dwarf, model = like_giant(rng, 5.0, 0.0), like_giant(rng, width, spread).spectrum()
+    plain_file(folder / "dwarf.fits", model.wave, model.flux, {"SPECSYS": "SOURCE"})
+    swing = np.sin(2 * np.pi * np.asarray(phases))
+    for i, x in enumerate(swing):
+        second = np.where(lined, ECHELLE.counts(dwarf, -50 * x, snr), snr**2 * ECHELLE.blaze)
+        mean = (ECHELLE.counts(GIANT, 30 * x, snr) + ratio * second) / (1 + ratio)
+        cards = {"OBJECT": "giant", "SPECSYS": "BARYCENT"}
+        plain_file(folder / f"giant_{i:02d}.fits", ECHELLE.wave, ECHELLE.noisy(rng, mean), cards)
+    rows = run("todcor", folder, "-t", "self", "-T", folder / "dwarf.fits", "-j", 1, *options).rows
+    return rows, column(rows, "rv2_kms") + 50 * swing
+
+
+def awkward_series(folder, seed):
+    """Few exposures, often bunched in phase, of a companion that may lack lines in half the orders.
+    Each row's flags, and its second velocity's error in km/s and in sigmas."""
+    rng = np.random.default_rng([78, seed])
+    count, place = rng.choice([2, 3, 4, 6, 10]), np.linspace(0, 1, len(ECHELLE.wave))[:, None]
+    astray = rng.random(count) < rng.choice([0.0, 0.25, 1.0])
+    phases = rng.normal(rng.random(), 10 ** rng.uniform(-2.5, -1), count) + astray * rng.random(
+        count
+    )
+    rows, errors = against_itself(
+        folder,
+        rng,
+        phases,
+        10 ** rng.uniform(-1.7, -0.2),
+        10 ** rng.uniform(1.6, 2.5),
+        lined=[True, place > 0.5, abs(place - 0.5) < 0.25][rng.integers(3)],
+        width=rng.choice([3.5, 5.0]),
+        spread=rng.choice([0.0, 0.5]),
+    )
+    return [row["flags"] for row in rows], errors, errors / column(rows, "rv2_err_kms")
+
+
 def column(rows, name):
     return np.array([float(row[name] or "nan") for row in rows])
 
