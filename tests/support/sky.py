@@ -34,10 +34,10 @@ class Lines:
         reach = 8 * self.sigma / C
         for row, out in zip(rest, flux, strict=True):
             starts, stops = np.searchsorted(row, [centres * (1 - reach), centres * (1 + reach)])
-            for i in np.flatnonzero(stops > starts):
-                part = slice(starts[i], stops[i])
-                offset = C * (row[part] / centres[i] - 1) / self.sigma
-                out[part] *= 1 - depths[i] * np.exp(-0.5 * offset**2)
+            sizes = np.maximum(stops - starts, 0)
+            pixel = np.arange(sizes.sum()) + np.repeat(starts + sizes - np.cumsum(sizes), sizes)
+            offset = C * (row[pixel] / np.repeat(centres, sizes) - 1) / self.sigma
+            np.multiply.at(out, pixel, 1 - np.repeat(depths, sizes) * np.exp(-0.5 * offset**2))
         return flux.reshape(np.shape(wave))
 
     def spectrum(self, step=0.02):
