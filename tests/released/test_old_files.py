@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from astropy.table import Table
 
@@ -93,3 +94,53 @@ def test_a_nightly_job_keeps_its_built_in_template(tmp_path, monkeypatch, name, 
 def test_orbit_reads_the_result_tables(extension):
     (row,) = run("orbit", V1 / f"result.{extension}").rows
     assert (row["object"], row["n_epochs"], row["flags"]) == ("simulated", "1", "too_few_points")
+
+
+LAST = Path(__file__).parent / "6b0f5d8"
+
+
+def assert_same_velocities(new, old, share):
+    for name in {"rv_kms", "rv2_kms"} & set(old.colnames):
+        errors = np.ma.filled(old[name.replace("_kms", "_err_kms")], 1)
+        offsets = np.ma.filled(new[name], 0) - np.ma.filled(old[name], 0)
+        assert np.all(np.abs(offsets) <= share * errors)
+
+
+@pytest.mark.parametrize("stars", ["one", "two"])
+def test_saved_functions_of_the_last_release(stars):
+    old = Table.read(LAST / stars / "ccf.csv")
+    new = Table.read(run("combine", LAST / stars / "ccf.fits").stdout, format="csv")
+    assert_same_velocities(new, old, 0.2)
+    assert list(new["status"]) == list(old["status"])
+
+
+@pytest.mark.parametrize(("command", "stars"), [("ccf", "one"), ("todcor", "two")])
+def test_a_nightly_job_of_the_last_release_goes_on(tmp_path, monkeypatch, command, stars):
+    """The state lacks one exposure. The table is what that release made of them all."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(LAST / stars / "state.jsonl", ".rv.csv.resume")
+    shutil.copy(LAST / stars / "nightly.csv", "rv.csv")
+    Path(stars).mkdir()
+    added = shutil.copy(max((LAST / stars).glob("exposure*")), stars)
+    assert run(command, added, "-o", "rv.csv", "--resume").exit_code == 0
+    old, new = Table.read(LAST / stars / "nightly.csv"), Table.read("rv.csv")
+    old.sort("file")
+    new.sort("file")
+    assert new.colnames[: len(old.colnames)] == old.colnames
+    assert list(new["template"]) == list(old["template"])
+    assert_same_velocities(new, old, 0.3)
+
+
+@pytest.mark.parametrize("extension", ["csv", "ecsv", "fits", "rdb", "json"])
+def test_the_last_releases_tables_give_its_orbit(extension):
+    (row,) = run("orbit", LAST / f"result.{extension}").rows
+    path = LAST / f"orbit.{extension}"
+    old = (json.loads(path.read_text()) if extension == "json" else Table.read(path))[0]
+    assert float(row["period_d"]) == pytest.approx(old["period_d"], abs=old["period_err_d"] / 10)
+
+
+def test_the_last_releases_co_added_template():
+    (row,) = run("ccf", LAST / "one/exposure_001.fits", "-t", LAST / "coadded.fits").rows
+    written = Table.read(LAST / "coadded.fits", hdu="EXPOSURES")
+    (own,) = written[written["FILE"] == "one/exposure_001.fits"]
+    assert float(row["rv_kms"]) == pytest.approx(own["RV"], abs=own["RV_ERR"])
