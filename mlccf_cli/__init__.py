@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from mlccf_cli.api.tables import to_table
     from mlccf_cli.api.templates import coadd
     from mlccf_cli.base.errors import MlccfError
-    from mlccf_cli.formats.correlations import read_correlations, write_correlations
-    from mlccf_cli.formats.spectra import read
+    from mlccf_cli.formats.saved.correlations import read_correlations, write_correlations
+    from mlccf_cli.formats.spectrum.reading import read
     from mlccf_cli.records.orbits import OrbitFit
     from mlccf_cli.records.results import Measurement, OrderVelocity
     from mlccf_cli.records.spectrum import Spectrum
@@ -55,12 +55,12 @@ _HOMES = {
     "fit_orbit": "api.orbits",
     "measure": "api.exposures",
     "measure_series": "api.series",
-    "read": "formats.spectra",
-    "read_correlations": "formats.correlations",
+    "read": "formats.spectrum.reading",
+    "read_correlations": "formats.saved.correlations",
     "to_table": "api.tables",
     "todcor": "api.exposures",
     "todcor_series": "api.series",
-    "write_correlations": "formats.correlations",
+    "write_correlations": "formats.saved.correlations",
 }
 
 

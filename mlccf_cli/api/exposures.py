@@ -10,9 +10,9 @@ from mlccf_cli.base.files import is_path
 from mlccf_cli.base.settings import DEFAULT_RV_RANGE
 from mlccf_cli.binary.exposure import measure_pair
 from mlccf_cli.core.todcor.likelihood import PairPrior
-from mlccf_cli.formats.foreign import SpectrumLike, as_spectrum
-from mlccf_cli.formats.inputs import is_word
-from mlccf_cli.formats.line_lists import TelluricChoice
+from mlccf_cli.formats.files.inputs import is_word
+from mlccf_cli.formats.spectrum.foreign import SpectrumLike, as_spectrum
+from mlccf_cli.formats.tables.line_lists import TelluricChoice
 from mlccf_cli.records.results import Correlations, Measurement
 from mlccf_cli.series.combination import combine_ccfs
 from mlccf_cli.single.exposure import measure_exposure
@@ -123,7 +123,7 @@ def _ccfs_of(item: object) -> Correlations:
     if isinstance(item, Correlations):
         return item
     if is_path(item):
-        from mlccf_cli.formats.correlations import read_correlations
+        from mlccf_cli.formats.saved.correlations import read_correlations
 
         return read_correlations(item)
     if not isinstance(item, Measurement):

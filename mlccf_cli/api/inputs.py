@@ -9,8 +9,8 @@ from typing import Any
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import is_path
-from mlccf_cli.formats.foreign import SPECTRUM_KINDS, as_spectrum, is_spectrum
-from mlccf_cli.formats.inputs import Input, expand_inputs
+from mlccf_cli.formats.files.inputs import Input, expand_inputs
+from mlccf_cli.formats.spectrum.foreign import SPECTRUM_KINDS, as_spectrum, is_spectrum
 
 
 def gather_inputs(

@@ -32,8 +32,8 @@ from mlccf_cli.base.settings import (
     check_choice,
     check_rv_range,
 )
-from mlccf_cli.formats.line_lists import TelluricChoice, load_tellurics
-from mlccf_cli.formats.overrides import Reader
+from mlccf_cli.formats.spectrum.overrides import Reader
+from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_tellurics
 from mlccf_cli.prepare.tellurics import Tellurics
 from mlccf_cli.records.pointing import Target
 from mlccf_cli.records.quantities import plain_number

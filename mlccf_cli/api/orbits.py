@@ -11,9 +11,9 @@ from mlccf_cli.base.errors import MlccfError, no_such_object
 from mlccf_cli.base.files import is_path
 from mlccf_cli.base.flags import FAILED, Note
 from mlccf_cli.base.text import as_file_name
-from mlccf_cli.formats.outputs import make_folder
-from mlccf_cli.formats.source import naming_file
-from mlccf_cli.formats.velocity_tables import VelocityTable, read_velocities, velocities_in
+from mlccf_cli.formats.files.outputs import make_folder
+from mlccf_cli.formats.files.source import naming_file
+from mlccf_cli.formats.tables.velocity_tables import VelocityTable, read_velocities, velocities_in
 from mlccf_cli.orbits.judgement import OrbitOptions, orbit_row, solve_orbit
 from mlccf_cli.orbits.objects import sort_into_objects
 from mlccf_cli.records.orbits import OrbitFit

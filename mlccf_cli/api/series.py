@@ -23,10 +23,10 @@ from mlccf_cli.batch.job import Job, Products
 from mlccf_cli.batch.ledger import Ledger
 from mlccf_cli.batch.resume import Task
 from mlccf_cli.batch.run import Run
-from mlccf_cli.formats.inputs import Input, is_word
-from mlccf_cli.formats.outputs import check_free, make_folder
-from mlccf_cli.formats.overrides import Reader
-from mlccf_cli.formats.targets import name_key
+from mlccf_cli.formats.files.inputs import Input, is_word
+from mlccf_cli.formats.files.outputs import check_free, make_folder
+from mlccf_cli.formats.spectrum.overrides import Reader
+from mlccf_cli.formats.tables.targets import name_key
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.series.setup import SeriesSetup
 from mlccf_cli.templates.loading import TemplateLike, TemplateOptions
@@ -163,7 +163,7 @@ def _products_check(
         make_folder(folder)
     if products.save_ccf is None:
         return lambda tasks: None
-    from mlccf_cli.formats.correlations import saved_version
+    from mlccf_cli.formats.saved.correlations import saved_version
 
     named = {os.path.realpath(x) for x in (*others, *(i.path for i in inputs if not i.found))}
     found = {os.path.realpath(item.path) for item in inputs if item.found}

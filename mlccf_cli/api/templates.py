@@ -19,10 +19,10 @@ from mlccf_cli.base.files import write_whole
 from mlccf_cli.base.parsing import options_as_json
 from mlccf_cli.batch.attempts import attempt_each_star, read_exposure
 from mlccf_cli.batch.ledger import Advance, Progress, no_progress
-from mlccf_cli.formats.document import Document
-from mlccf_cli.formats.inputs import Input
-from mlccf_cli.formats.outputs import check_free
-from mlccf_cli.formats.spectra import SpectrumFile
+from mlccf_cli.formats.files.document import Document
+from mlccf_cli.formats.files.inputs import Input
+from mlccf_cli.formats.files.outputs import check_free
+from mlccf_cli.formats.spectrum.reading import SpectrumFile
 from mlccf_cli.prepare.tellurics import Tellurics
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import SpectrumCache

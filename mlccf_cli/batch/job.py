@@ -9,9 +9,9 @@ from typing import Any
 
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, OtherObjectError
 from mlccf_cli.batch.attempts import attempt, read_exposure, save_beside
-from mlccf_cli.formats.inputs import Input
-from mlccf_cli.formats.overrides import Reader
-from mlccf_cli.formats.targets import TargetEntry
+from mlccf_cli.formats.files.inputs import Input
+from mlccf_cli.formats.spectrum.overrides import Reader
+from mlccf_cli.formats.tables.targets import TargetEntry
 from mlccf_cli.records.results import Exposure, Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import SpectrumCache
@@ -202,7 +202,7 @@ class Job:
     ) -> Measurement:
         wanted = self.products
         if (path := wanted.ccf_path(stem)) and row.correlations is not None:
-            from mlccf_cli.formats.correlations import write_correlations
+            from mlccf_cli.formats.saved.correlations import write_correlations
 
             row = save_beside(row, partial(write_correlations, row.correlations, self.base / path))
         if wanted.plot and wanted.draw and detail is not None:

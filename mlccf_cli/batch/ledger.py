@@ -8,7 +8,7 @@ from typing import Any
 from mlccf_cli.batch.job import Job
 from mlccf_cli.batch.journal import Stamp
 from mlccf_cli.batch.resume import Task, make_tasks
-from mlccf_cli.formats.inputs import Input
+from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.series.copies import Fingerprint, SeenExposures
 from mlccf_cli.series.plans import ObjectPlan

@@ -14,8 +14,8 @@ from mlccf_cli.base.text import as_file_name
 from mlccf_cli.batch.attempts import output_stems
 from mlccf_cli.batch.job import Job
 from mlccf_cli.batch.journal import Journal, Stamp, stamp_file
-from mlccf_cli.formats.inputs import Input
-from mlccf_cli.formats.observing_log import ObservingLog
+from mlccf_cli.formats.files.inputs import Input
+from mlccf_cli.formats.tables.observing_log import ObservingLog
 from mlccf_cli.templates.catalogue import FIRST_EDITIONS
 
 _WHOLE_LIBRARY = "built-in"

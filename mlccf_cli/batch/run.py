@@ -12,7 +12,7 @@ from mlccf_cli.batch.job import Job, KnownPlans, Outcome, Sighting
 from mlccf_cli.batch.journal import Stamp
 from mlccf_cli.batch.ledger import Advance, Ledger
 from mlccf_cli.batch.resume import Task, describe_target
-from mlccf_cli.formats.inputs import Input
+from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Exposure
 from mlccf_cli.series.copies import repeated
 from mlccf_cli.series.objects import ObjectIdentity, ObjectIndex, ObjectKey

@@ -46,10 +46,10 @@ def combine(
       mlccf combine ccfs/
     """
     from mlccf_cli.batch.attempts import attempt_row, output_stems, save_beside
-    from mlccf_cli.formats.correlations import TWO_STARS, read_correlations, saved_version
-    from mlccf_cli.formats.inputs import Input, expand_inputs
-    from mlccf_cli.formats.outputs import make_folder
-    from mlccf_cli.formats.targets import name_key
+    from mlccf_cli.formats.files.inputs import Input, expand_inputs
+    from mlccf_cli.formats.files.outputs import make_folder
+    from mlccf_cli.formats.saved.correlations import TWO_STARS, read_correlations, saved_version
+    from mlccf_cli.formats.tables.targets import name_key
     from mlccf_cli.records.results import Correlations, Exposure, Measurement
     from mlccf_cli.report.progress import progress
     from mlccf_cli.report.results import Report

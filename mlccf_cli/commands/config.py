@@ -100,7 +100,7 @@ def _load(context: click.Context, parameter: click.Parameter, path: str | None) 
 def _parsed(path: str) -> dict[str, Any]:
     import tomllib
 
-    from mlccf_cli.formats.encoding import decode
+    from mlccf_cli.formats.files.encoding import decode
 
     try:
         return tomllib.loads(

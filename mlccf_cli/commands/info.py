@@ -34,9 +34,9 @@ def info(
       mlccf info night/ --instrument mine.toml -o files.csv
     """
     from mlccf_cli.batch.attempts import attempt_each_star
-    from mlccf_cli.formats.inputs import Input, expand_inputs
-    from mlccf_cli.formats.overrides import Reader
-    from mlccf_cli.formats.source import naming_file
+    from mlccf_cli.formats.files.inputs import Input, expand_inputs
+    from mlccf_cli.formats.files.source import naming_file
+    from mlccf_cli.formats.spectrum.overrides import Reader
     from mlccf_cli.report import columns, details
     from mlccf_cli.report.output import Destination, check_output, log
     from mlccf_cli.report.progress import progress

@@ -41,7 +41,7 @@ def orbit(tables: tuple[str, ...], **given: Any) -> None:
     """
     from mlccf_cli.api.options import ORBIT_OPTIONS, check_options
     from mlccf_cli.api.orbits import run_orbits
-    from mlccf_cli.formats.outputs import check_free
+    from mlccf_cli.formats.files.outputs import check_free
     from mlccf_cli.report import columns
     from mlccf_cli.report.output import Destination, announce, log, tally
 

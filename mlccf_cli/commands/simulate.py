@@ -170,7 +170,7 @@ def spectra(
     """
     import numpy as np
 
-    from mlccf_cli.formats.outputs import check_free, make_folder
+    from mlccf_cli.formats.files.outputs import check_free, make_folder
     from mlccf_cli.report.output import announce
     from mlccf_cli.report.progress import progress
     from mlccf_cli.simulation import night, star
@@ -241,7 +241,7 @@ def paper(
     """
     import numpy as np
 
-    from mlccf_cli.formats.outputs import check_free, make_folder
+    from mlccf_cli.formats.files.outputs import check_free, make_folder
     from mlccf_cli.report import columns, terminal
     from mlccf_cli.report.output import Destination
     from mlccf_cli.report.progress import progress

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mlccf_cli.base.flags import Note
-from mlccf_cli.formats.targets import name_key
-from mlccf_cli.formats.velocity_tables import VelocityTable
+from mlccf_cli.formats.tables.targets import name_key
+from mlccf_cli.formats.tables.velocity_tables import VelocityTable
 from mlccf_cli.records.orbits import Epoch
 from mlccf_cli.series.objects import ObjectIdentity, ObjectIndex
 

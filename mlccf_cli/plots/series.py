@@ -11,7 +11,7 @@ import numpy as np
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.flags import Flag
 from mlccf_cli.base.text import as_file_name
-from mlccf_cli.formats.targets import name_key
+from mlccf_cli.formats.tables.targets import name_key
 from mlccf_cli.plots.canvas import FIRST, INK, SECOND, figure, unit_for
 from mlccf_cli.records.results import Measurement
 

@@ -18,7 +18,7 @@ from mlccf_cli.batch.resume import (
     key_path,
     make_tasks,
 )
-from mlccf_cli.formats.inputs import Input
+from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.report.output import log
 from mlccf_cli.report.progress import progress

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import write_whole
 from mlccf_cli.base.text import escape_controls
-from mlccf_cli.formats.document import Document
-from mlccf_cli.formats.fitsfile import KIND_CARD
-from mlccf_cli.formats.inputs import Input
-from mlccf_cli.formats.outputs import check_free, is_same_file
+from mlccf_cli.formats.files.document import Document
+from mlccf_cli.formats.files.fitsfile import KIND_CARD
+from mlccf_cli.formats.files.inputs import Input
+from mlccf_cli.formats.files.outputs import check_free, is_same_file
 from mlccf_cli.report import tables
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
 from mlccf_cli.batch.journal import Journal, Stamp, stamp_file
 from mlccf_cli.batch.lock import hidden_sibling, lock_output
-from mlccf_cli.formats.inputs import Input
-from mlccf_cli.formats.outputs import check_free
+from mlccf_cli.formats.files.inputs import Input
+from mlccf_cli.formats.files.outputs import check_free
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.report import columns, tables
 from mlccf_cli.report.output import Destination, announce, check_output, log, tally

@@ -129,7 +129,7 @@ def _ecsv(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
 def _fits(columns: Columns, records: Records, meta: Meta) -> Iterator[bytes]:
     from astropy.io import fits
 
-    from mlccf_cli.formats.fitsfile import BLOCK, KIND_CARD, VERSION_CARD, printable
+    from mlccf_cli.formats.files.fitsfile import BLOCK, KIND_CARD, VERSION_CARD, printable
 
     # Astropy makes the headers alone: to write the rows it would hold seven copies of them.
     table = build_table(columns, records, printable, bytes)

@@ -15,7 +15,7 @@ from mlccf_cli.atmosphere.habits import MIN_EXPOSURES, Habits
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
-from mlccf_cli.formats.overrides import Reader
+from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.prepare.continuum import PieceStack
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlccf_cli.base.flags import Flag, Note
-from mlccf_cli.formats.stamps import DAY_S
-from mlccf_cli.formats.targets import name_key
+from mlccf_cli.formats.cards.stamps import DAY_S
+from mlccf_cli.formats.tables.targets import name_key
 from mlccf_cli.records.spectrum import Spectrum, split_orders
 
 _STRIDE = 7

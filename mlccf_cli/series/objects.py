@@ -11,7 +11,7 @@ import numpy as np
 
 from mlccf_cli.base.arrays import sorted_median
 from mlccf_cli.base.limits import MIN_PIXELS
-from mlccf_cli.formats.targets import name_key
+from mlccf_cli.formats.tables.targets import name_key
 from mlccf_cli.records.pointing import MAX_MOTION_MAS
 from mlccf_cli.records.spectrum import Spectrum
 

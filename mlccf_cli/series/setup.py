@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.core.todcor.likelihood import PairPrior
-from mlccf_cli.formats.overrides import Reader
-from mlccf_cli.formats.targets import TargetEntry
+from mlccf_cli.formats.spectrum.overrides import Reader
+from mlccf_cli.formats.tables.targets import TargetEntry
 from mlccf_cli.series.planners import Planner, SingleStarPlanner
 from mlccf_cli.single.request import Request
 from mlccf_cli.templates.library import TemplateLibrary

@@ -8,9 +8,9 @@ from astropy.io import fits
 from mlccf_cli.base.doppler import to_kms
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.version import __version__
-from mlccf_cli.formats import plain
-from mlccf_cli.formats.document import Document
-from mlccf_cli.formats.fitsfile import printable
+from mlccf_cli.formats.files.document import Document
+from mlccf_cli.formats.files.fitsfile import printable
+from mlccf_cli.formats.saved import plain
 from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlccf_cli.base.doppler import to_kms, to_lag
 from mlccf_cli.base.flags import Flag, Note
-from mlccf_cli.formats.overrides import Reader
+from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Provenance, Spectrum
 from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates

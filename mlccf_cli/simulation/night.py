@@ -12,7 +12,7 @@ import numpy as np
 from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import write_whole
-from mlccf_cli.formats import plain
+from mlccf_cli.formats.saved import plain
 from mlccf_cli.frames.earth import MJD_EPOCH, MJD_ZERO, compute_barycentric
 from mlccf_cli.records.pointing import Target
 from mlccf_cli.simulation.echelle import Echelle, add_detector_noise, peak_counts

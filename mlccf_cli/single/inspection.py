@@ -6,7 +6,7 @@ import numpy as np
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import OK, Flag
-from mlccf_cli.formats.inputs import Input
+from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.frames.correction import choose_correction, earth_motion
 from mlccf_cli.frames.evidence import settle_frame
 from mlccf_cli.frames.template_frame import settle_template

@@ -10,11 +10,11 @@ from mlccf_cli.base.errors import MlccfError, WrongKindError
 from mlccf_cli.base.files import is_path
 from mlccf_cli.base.settings import LIMB_DARKENING
 from mlccf_cli.base.star_types import is_built_in
-from mlccf_cli.formats.foreign import SPECTRUM_KINDS, as_spectrum, is_spectrum
-from mlccf_cli.formats.inputs import expand_inputs, is_word
-from mlccf_cli.formats.line_lists import TelluricChoice
-from mlccf_cli.formats.overrides import Reader
-from mlccf_cli.formats.source import naming_file
+from mlccf_cli.formats.files.inputs import expand_inputs, is_word
+from mlccf_cli.formats.files.source import naming_file
+from mlccf_cli.formats.spectrum.foreign import SPECTRUM_KINDS, as_spectrum, is_spectrum
+from mlccf_cli.formats.spectrum.overrides import Reader
+from mlccf_cli.formats.tables.line_lists import TelluricChoice
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.catalogue import star_types
 from mlccf_cli.templates.library import TemplateLibrary, Vsini

@@ -5,7 +5,7 @@ import numpy as np
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.base.flags import Flag, Note
-from mlccf_cli.formats.line_lists import LineMask
+from mlccf_cli.formats.tables.line_lists import LineMask
 from mlccf_cli.frames.medium import to_vacuum
 from mlccf_cli.templates.catalogue import first_edition_lines
 

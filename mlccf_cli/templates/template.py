@@ -28,8 +28,8 @@ from mlccf_cli.base.settings import (
 from mlccf_cli.base.star_types import is_built_in
 from mlccf_cli.core.grid import Grid, LogTemplate
 from mlccf_cli.core.profile import isolated_lines
-from mlccf_cli.formats.foreign import SpectrumLike, as_spectrum
-from mlccf_cli.formats.line_lists import TelluricChoice, load_tellurics, read_mask
+from mlccf_cli.formats.spectrum.foreign import SpectrumLike, as_spectrum
+from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_tellurics, read_mask
 from mlccf_cli.frames.correction import Correction, choose_correction
 from mlccf_cli.frames.evidence import locate_oxygen
 from mlccf_cli.frames.template_frame import check_at_rest, settle_template

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from mlccf_cli.formats.overrides import Reader
+from mlccf_cli.formats.spectrum.overrides import Reader
 from tests.support import batch
 from tests.support.batch import rows_in, started, wait_until, write_night
 from tests.support.files import plain_file, run

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mlccf_cli import MlccfError, measure_series, read
-from mlccf_cli.formats import document
+from mlccf_cli.formats.files import document
 from mlccf_cli.frames.medium import to_vacuum
 from tests.support.batch import rows_in
 from tests.support.files import SKY, SKY_BJD, SKY_SHIFT, desi_file, fits_file, multispec_cards, run

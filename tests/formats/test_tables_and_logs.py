@@ -13,7 +13,7 @@ from astropy.time import Time
 
 from mlccf_cli import MlccfError, measure_series, read
 from mlccf_cli.base import limits
-from mlccf_cli.formats.line_lists import read_mask
+from mlccf_cli.formats.tables.line_lists import read_mask
 from tests.support.batch import rows_in
 from tests.support.files import SKY, SKY_BJD, SKY_SHIFT, plain_file, run
 from tests.support.sky import BASE_WAVE, STAR, base_flux

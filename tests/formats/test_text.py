@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlccf_cli import MlccfError, read
-from mlccf_cli.formats.targets import name_key, parse_coords, read_targets
+from mlccf_cli.formats.tables.targets import name_key, parse_coords, read_targets
 from mlccf_cli.records.pointing import Target
 from tests.support.sky import BASE_WAVE, base_flux
 

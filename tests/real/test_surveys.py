@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlccf_cli import Template, measure, read
-from mlccf_cli.formats.line_lists import read_mask
+from mlccf_cli.formats.tables.line_lists import read_mask
 from mlccf_cli.frames.correction import best_berv
 from mlccf_cli.frames.medium import to_vacuum
 from tests.support.files import SKY, image_file, run

@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 
 from mlccf_cli import combine, measure_series, read
-from mlccf_cli.formats.overrides import Reader
+from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.series import cache, coaddition, leave_one_out
 from mlccf_cli.series.coaddition import coadd_exposures
 from tests.support.files import plain_file, run

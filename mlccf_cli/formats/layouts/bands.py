@@ -3,7 +3,7 @@
 import re
 
 from mlccf_cli.base.arrays import Floats
-from mlccf_cli.formats.header import Header
+from mlccf_cli.formats.files.header import Header
 
 _NOT_THE_STAR = re.compile(r"sky|backgr|noise|sigma|lamp|flat|arc\b|signal|wave|var", re.IGNORECASE)
 _NOISE = re.compile(r"(noise|sigma)", re.IGNORECASE)

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError
-from mlccf_cli.formats.header import Header, to_number
+from mlccf_cli.formats.files.header import Header, to_number
 from mlccf_cli.formats.layouts.axis import unit_of
 from mlccf_cli.formats.layouts.bands import split_bands
 from mlccf_cli.formats.layouts.found import FoundArrays, as_orders

@@ -1,0 +1,1 @@
+"""An exposure's time, site and position, from its header's cards."""

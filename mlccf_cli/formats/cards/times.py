@@ -1,0 +1,303 @@
+"""The middle of an exposure, from all the cards that a header has for it."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from statistics import fmean
+
+import erfa
+
+from mlccf_cli.base.flags import OK, Flag, Note
+from mlccf_cli.formats.cards.lookup import CardLookup, CardValue
+from mlccf_cli.formats.cards.stamps import DAY_S, TimeValue, parse_duration, parse_time
+from mlccf_cli.formats.cards.time_checks import (
+    MAX_WRONG,
+    TOLERANCE_S,
+    Timing,
+    Witness,
+    agree,
+    best_accounts,
+)
+from mlccf_cli.formats.spectrum.instrument import Instrument
+from mlccf_cli.frames.earth import MJD_EPOCH, MJD_ZERO, compute_barycentric
+from mlccf_cli.records.pointing import Target
+
+_AHEAD_OF_TAI_S = {"TAI": 0.0, "TT": 32.184, "TDT": 32.184, "TDB": 32.184, "GPS": -19.0}
+_UNIVERSAL = ("", "UTC", "UT", "UT1", "GMT")
+MAX_EXPOSURE_S = 1e6
+"""A longer exposure time is a placeholder."""
+_MID_EARLY_S, _MID_LATE_S = 60.0, DAY_S / 4
+"""An instrument's own middle may lie this far before the start, by another clock, or after the end,
+by pauses. A meter that was off leaves a stale time, or one of its own epoch."""
+_LEAST_MID_S, _LEAST_MID_SHARE = 1e-3, 0.01
+"""An exposure meter that was off gives zero, or the very end."""
+_MAX_PAUSES = 3.0
+"""Pauses of more than so many times the exposure are as likely a wrong card as a joined series."""
+_ZONE_STEP_S = 1800
+"""Time zones differ by multiples of this."""
+_ROLES = {"start": "start", "clock": "start", "mid": "mid", "end": "end", "any_time": "any"}
+_SAID = {
+    "start": re.compile(r"start|begin|open", re.IGNORECASE),
+    "mid": re.compile(r"\bmid|\bmean time|average", re.IGNORECASE),
+    "end": re.compile(r"\bend\b|close", re.IGNORECASE),
+}
+_WEIGHTED = re.compile(r"weight|flux|photon|meter", re.IGNORECASE)
+_IN_SECONDS = re.compile(r"[\[(]s(ec)?[\])]|\bseconds\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class ExposureTime:
+    """When an exposure was taken, and the cards that say so or why none does."""
+
+    mjd_utc: float | None
+    source: str
+    is_middle: bool = True
+    start_mjd_utc: float | None = None
+    exposure_s: float | None = None
+    notes: tuple[Note, ...] = ()
+
+
+def mid_exposure(lookup: CardLookup, instrument: Instrument, target: Target | None) -> ExposureTime:
+    """The middle in UTC, or the start if the header gives no duration."""
+    scale, key = lookup.text("time_scale")
+    if (scale := scale.upper()) not in (*_UNIVERSAL, *_AHEAD_OF_TAI_S):
+        return ExposureTime(None, f"{key} is {scale!r}, which is no known time scale")
+    exposure = _exposure(lookup)
+    time = _of_joined(lookup, exposure) or _of_cards(lookup, instrument, scale, exposure)
+    if time.mjd_utc is None or not time.is_middle:
+        time = _from_barycentric(lookup, target) or time
+    return replace(time, exposure_s=exposure.value.clock_s if exposure else None)
+
+
+def _of_cards(
+    lookup: CardLookup, instrument: Instrument, scale: str, exposure: Witness | None
+) -> ExposureTime:
+    witnesses = _in_utc(list(_witnesses(lookup, instrument)), scale)
+    own = [
+        w for w in witnesses if w.role == "meter" and w.value.days and w.value.clock_s is not None
+    ]
+    witnesses = [w for w in witnesses if w.role != "meter"] + ([exposure] if exposure else [])
+    joined = (lookup.number("n_joined", 2, MAX_EXPOSURE_S)[0] or 0) > 1
+    accounts, notes = _judge(witnesses, instrument, joined)
+    timing = accounts[0] if accounts else None
+    start = timing.start if timing else None
+    for meter in own:
+        middle = meter.nearest(start or 0.0)
+        late = _MID_LATE_S + (timing.exposure_s or 0 if timing else 0)
+        if start is None or -_MID_EARLY_S < middle - start < late:
+            return ExposureTime(middle / DAY_S, meter.key, True, start and start / DAY_S)
+    if timing is None:
+        return ExposureTime(None, _why_none(lookup))
+    if not agree(accounts) and not timing.wrong:
+        return ExposureTime(None, "day, month and year cannot be told apart in its date")
+    timing = _weighted(lookup, timing)
+    notes += _doubts(accounts, joined or "end" in instrument.own_roles)
+    source = timing.source + (f", in {scale}" if scale in _AHEAD_OF_TAI_S else "")
+    is_middle = timing.middle is not None
+    return ExposureTime(
+        timing.time / DAY_S, source, is_middle, start and start / DAY_S, None, (*notes,)
+    )
+
+
+def _judge(
+    witnesses: list[Witness], instrument: Instrument, joined: bool
+) -> tuple[list[Timing], list[Note]]:
+    """The best accounts, the likeliest first, and any doubt about what the cards mean."""
+    notes = []
+    timed = [w for w in witnesses if w.role != "exposure" and w.value.clock_s is not None]
+    midnights = [w for w in timed if w.value.days and w.value.clock_s == 0]
+    others = [w for w in timed if w not in midnights]
+    if midnights and not others:
+        text = f"{midnights[0].key} is exactly midnight, as often stands for a date with no time."
+        notes.append(Flag.ROUGH_TIME.note(text))
+    versions = [witnesses]
+    if midnights and others:
+        bare = {w: replace(w, value=replace(w.value, clock_s=None)) for w in midnights}
+        versions.append([bare.get(w, w) for w in witnesses])
+    outcomes = []
+    for version in versions:
+        version, guessed = _with_a_firm_card(version, instrument)
+        if accounts := best_accounts(version, joined=joined):
+            merit = -len(accounts[0].wrong), accounts[0].checks, -accounts[0].pauses_s
+            outcomes.append(((accounts[0].middle is not None, *merit), accounts, guessed))
+    if not outcomes:
+        return [], []
+    # A tie goes to the second: a clock card beside midnight gives the start, not the end.
+    _, accounts, guessed = max(reversed(outcomes), key=lambda outcome: outcome[0])
+    return sorted(accounts, key=lambda timing: not _is_local_time(timing)), notes + guessed
+
+
+def _with_a_firm_card(
+    witnesses: list[Witness], instrument: Instrument
+) -> tuple[list[Witness], list[Note]]:
+    """A card that may be any moment serves as the start, if no other card can."""
+    timed = [w for w in witnesses if w.value.clock_s is not None]
+    loose, roles = [w for w in timed if w.role == "any"], {w.role for w in timed}
+    lacking = not roles & {"start", "mid"} and not {"end", "exposure"} <= roles
+    # A pipeline may keep such a card for any purpose, unless its description lists it.
+    if instrument.is_known and "any_time" not in instrument.own_roles:
+        witnesses = [w for w in witnesses if w.role != "any" or (lacking and w in loose[:1])]
+    if not (lacking and loose):
+        return witnesses, []
+    first, notes = loose[0], []
+    if first.value.is_julian:
+        text = f"{first.key} was taken as the start, but may be the middle or the end."
+        notes.append(Flag.ROUGH_TIME.note(text))
+    return [replace(w, role="start") if w == first else w for w in witnesses], notes
+
+
+def _is_local_time(timing: Timing) -> bool:
+    """Whether the card that it calls wrong is a calendar time that a time zone would explain."""
+    if timing.start is None or len(timing.wrong) != 1 or timing.wrong[0].value.is_julian:
+        return False
+    apart = abs(timing.wrong[0].nearest(timing.start) - timing.start) + TOLERANCE_S
+    return apart % _ZONE_STEP_S < 2 * TOLERANCE_S and round(apart / _ZONE_STEP_S) != 24
+
+
+def _witnesses(lookup: CardLookup, instrument: Instrument) -> Iterator[Witness]:
+    seen = set()
+    # An instrument's own meaning for a card comes before the usual one.
+    for listed in sorted(_ROLES, key=lambda role: role not in instrument.own_roles):
+        for hit in lookup.hits(listed):
+            comment, role = lookup.header.comment(hit.key), _ROLES[listed]
+            if hit.key in seen or (value := _value(hit, comment)) is None:
+                continue
+            if listed not in instrument.own_roles:
+                said = [moment for moment, words in _SAID.items() if words.search(comment)]
+                role = said[0] if len(said) == 1 and not instrument.is_known else role
+                if not value.days and not value.clock_s and role != "start":
+                    continue  # A placeholder.
+            if role == "mid" and (listed in instrument.own_roles or _WEIGHTED.search(comment)):
+                role = "meter"
+            seen.add(hit.key)
+            yield Witness(hit.key, role, value)
+
+
+def _value(hit: CardValue, comment: str) -> TimeValue | None:
+    number = hit.value if isinstance(hit.value, float) else 0.0
+    says_so = _IN_SECONDS.search(comment) and hit.card.scale == 1 and "JD" not in hit.key
+    in_seconds = says_so or (hit.card.unit == "seconds" and number > 24)
+    value = parse_time(hit.value, "seconds" if in_seconds else "")
+    if value is not None and hit.card.unit == "tai":
+        return _shifted(value, "TAI", value.days[0]) if value.days else None
+    return value and replace(value, is_utc=value.is_utc or "UT" in hit.key)
+
+
+def _in_utc(witnesses: list[Witness], scale: str) -> list[Witness]:
+    day = next((w.value.days[0] for w in witnesses if w.value.days), None)
+    if scale in _UNIVERSAL or day is None:
+        return witnesses
+    return [
+        w if w.value.is_utc else replace(w, value=_shifted(w.value, scale, day)) for w in witnesses
+    ]
+
+
+def _shifted(value: TimeValue, scale: str, day: int) -> TimeValue:
+    if value.clock_s is None:
+        return value
+    return replace(value, clock_s=value.clock_s - _ahead_of_utc_s(scale, day), is_utc=True)
+
+
+def _ahead_of_utc_s(scale: str, mjd: float) -> float:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", erfa.ErfaWarning)
+        return _AHEAD_OF_TAI_S[scale] + float(erfa.dat(*erfa.jd2cal(MJD_ZERO, mjd)))
+
+
+def _exposure(lookup: CardLookup) -> Witness | None:
+    for hit in lookup.hits("exposure"):
+        seconds = parse_duration(hit.value)
+        if seconds is not None and 0 <= seconds <= MAX_EXPOSURE_S:
+            return Witness(hit.key, "exposure", TimeValue(clock_s=seconds))
+    return None
+
+
+def _weighted(lookup: CardLookup, timing: Timing) -> Timing:
+    """With the middle that an exposure meter gives. Of joined exposures it saw only one."""
+    start, length = timing.start, timing.exposure_s
+    if start is None or not length or (timing.end or 0) - start > length + _MID_EARLY_S:
+        return timing
+    seconds, key = lookup.number("mid_seconds", _LEAST_MID_S, length)
+    if seconds is None:
+        share, key = lookup.number("mid_fraction", _LEAST_MID_SHARE, 1 - _LEAST_MID_SHARE)
+        seconds = share and share * length
+    if seconds is None or abs(timing.time - start - length / 2) > _MID_EARLY_S:
+        return timing
+    return replace(timing, middle=start + seconds, source=f"{timing.source}, weighted by {key}")
+
+
+def _doubts(accounts: Sequence[Timing], expects_pauses: bool) -> Iterator[Note]:
+    timing = accounts[0]
+    suspects = list(dict.fromkeys(w.key for account in accounts for w in account.wrong))
+    if suspects and (not agree(accounts) or len(timing.wrong) > MAX_WRONG):
+        other = max(accounts, key=lambda account: abs(account.time - timing.time))
+        rival = "" if agree(accounts) else f", but could be {_calendar(other.time)}"
+        yield Flag.TIME_CONFLICT.note(
+            f"The time cards contradict each other ({', '.join(suspects)}). The time was taken as "
+            f"{_calendar(timing.time)} UTC ({timing.source}){rival}."
+        )
+    elif suspects:
+        yield Flag.CARD_OVERRULED.note(
+            f"{' or '.join(suspects)} contradicts the other time cards, which were believed."
+        )
+    if timing.pauses_s and not expects_pauses:
+        text = (
+            f"From start to end is {timing.pauses_s:.0f} s longer than the exposure time, as in "
+            "joined exposures; the time is midway."
+        )
+        if timing.pauses_s > _MAX_PAUSES * (timing.exposure_s or 0) + _MID_EARLY_S:
+            yield Flag.ROUGH_TIME.note(text)
+        else:
+            yield Flag.JOINED_EXPOSURES.note(text, status=OK)
+
+
+def _calendar(seconds: float) -> str:
+    return f"{MJD_EPOCH + timedelta(seconds=round(seconds)):%Y-%m-%d %H:%M:%S}"
+
+
+def _why_none(lookup: CardLookup) -> str:
+    for key in (card.card for card in lookup.cards.get("start", ())):
+        if lookup.header.ambiguous(key):
+            return f"{key} is there twice, with different values"
+        if text := lookup.header.text(key):
+            fault = "has no time of day" if parse_time(text) else "is in no known form"
+            return f"{key} = {text[:40]!r} {fault}"
+    return ""
+
+
+def _of_joined(lookup: CardLookup, exposure: Witness | None) -> ExposureTime | None:
+    """The mean middle of exposures that the header lists one by one."""
+    starts, key = _listed(lookup, "starts")
+    if not starts:
+        return None
+    lengths = [x for hit in lookup.every("each_exposure") if (x := parse_duration(hit.value))]
+    total = exposure.value.clock_s if exposure else None
+    if ends := _listed(lookup, "ends")[0]:
+        middle = (fmean(starts) + fmean(ends)) / 2
+    elif lengths or total:
+        middle = fmean(starts) + (fmean(lengths) if lengths else (total or 0) / len(starts)) / 2
+    else:
+        return None
+    source = f"the mean middle of the exposures in {key}"
+    return ExposureTime(middle / DAY_S, source, start_mjd_utc=min(starts) / DAY_S)
+
+
+def _listed(lookup: CardLookup, role: str) -> tuple[set[float], str]:
+    values = [(hit.card.card, x) for hit in lookup.every(role) if (x := _value(hit, "")) and x.days]
+    instants = {x.days[0] * DAY_S + (x.clock_s or 0) for _, x in values}
+    return instants, values[0][0] if values else ""
+
+
+def _from_barycentric(lookup: CardLookup, target: Target | None) -> ExposureTime | None:
+    """The last resort: a pipeline's BJD, in UTC, less the light's travel time."""
+    for hit in lookup.hits("bjd") if target else ():
+        value = parse_time(hit.value)
+        if target and value and value.is_julian and value.clock_s is not None:
+            mjd = given = value.days[0] + value.clock_s / DAY_S
+            for _ in range(2):
+                tdb = compute_barycentric(mjd, target, None).bjd_tdb - MJD_ZERO
+                mjd += given - tdb + _ahead_of_utc_s("TT", mjd) / DAY_S
+            return ExposureTime(mjd, f"{hit.key}, less the light's travel time")
+    return None

@@ -1,0 +1,1 @@
+"""Files as bytes, text and FITS units: finding, opening and decoding them."""

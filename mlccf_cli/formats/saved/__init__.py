@@ -1,0 +1,1 @@
+"""The files that mlccf itself writes, and the upgrade of older ones."""

@@ -1,0 +1,1 @@
+"""From a file, or a foreign object, to a ``Spectrum``."""

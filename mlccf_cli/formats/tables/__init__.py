@@ -1,0 +1,1 @@
+"""Tables that users write: logs, target lists, masks and velocities."""

@@ -1,0 +1,117 @@
+"""A list of wavelengths with numbers beside them, as text, ECSV, VOTable or FITS."""
+
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlccf_cli.base.arrays import Floats
+from mlccf_cli.base.errors import MlccfError
+from mlccf_cli.formats.files import delimited
+from mlccf_cli.formats.files.document import Document
+from mlccf_cli.formats.layouts.axis import unit_in
+from mlccf_cli.formats.layouts.found import usual_name
+from mlccf_cli.formats.layouts.units import angstroms_per, likely_unit, medium_in
+
+_SHORTEST_ANGSTROM, _LONGEST_ANGSTROM = 500, 1e6
+"""A column outside these is pixels or weights."""
+_CENTRE = r".*CENT(RE|ER|RAL).*"
+_COUNTER = r"INDEX|ID|N|NO|ORDER|"
+_SAMPLE = 50
+"""Lines from the middle, by which the delimiter and the columns are judged."""
+
+_Column = tuple[str, str, Floats]
+"""Name, unit and values."""
+
+
+@dataclass(frozen=True)
+class WaveTable:
+    """The wavelengths in Angstrom, and the other columns as they stand."""
+
+    wave: Floats
+    name: str
+    factor: float
+    """Angstroms in the file's unit."""
+    others: list[tuple[str, Floats]]
+    medium: str | None
+
+    def named(self, pattern: str) -> Floats | None:
+        """The first other column with such a name."""
+        return next((x for name, x in self.others if re.fullmatch(pattern, name)), None)
+
+
+def read_wave_table(path: str | os.PathLike[str]) -> WaveTable:
+    """The wavelengths are found by their name, else by being far larger than any weight."""
+    document = Document.open(path)
+    columns, titles = _table_columns(document) if document.hdus else _text_columns(document.lines)
+    sound = np.isfinite([values for _, _, values in columns]).all(axis=0)
+    if not columns or not any(np.any(values[sound] > 0) for _, _, values in columns):
+        raise MlccfError("it has no line of numbers. Give a wavelength first on each line.")
+    names = [name for name, _, _ in columns]
+    if any(names):
+        columns = [x for x in columns if not re.fullmatch(_COUNTER, x[0])] or columns
+    sizes = [np.median(np.abs(values[sound])) for _, _, values in columns]
+    named = next((x for x in names if re.fullmatch(_CENTRE, x)), None) or usual_name("wave", names)
+    large = (x for x, size in zip(columns, sizes, strict=True) if size >= max(sizes) / 100)
+    name, unit, wave = next((x for x in columns if x[0] == named), None) or next(large)
+    sound &= wave > 0
+    unit = unit_in(unit) or unit_in(name.rpartition("_")[2])
+    factor = angstroms_per(unit or likely_unit(float(np.median(wave[sound])))) or 1.0
+    angstroms = factor * wave[sound]
+    if not np.all((angstroms > _SHORTEST_ANGSTROM) & (angstroms < _LONGEST_ANGSTROM)):
+        raise MlccfError("its first column is not wavelengths. Give them in Angstrom.")
+    medium = next(
+        filter(None, map(medium_in, (name, document.header.text("AIRORVAC"), titles))), None
+    )
+    others = [(x, values[sound]) for x, _, values in columns if values is not wave]
+    return WaveTable(angstroms, name, factor, others, medium)
+
+
+def _table_columns(document: Document) -> tuple[list[_Column], str]:
+    table = next((hdu for hdu in document.hdus if hdu.is_table), None)
+    columns = []
+    for name, number in sorted(table.columns.items(), key=lambda x: x[1]) if table else ():
+        if table and (values := table.column(name)).ndim == 1 and values.dtype.kind in "fiu":
+            columns.append((name, table.header.text(f"TUNIT{number}"), values.astype(float)))
+    if not columns:
+        raise MlccfError("it has no table of numbers. Give a table or a text file.")
+    return [x for x in columns if np.isfinite(x[2]).mean() > 1 / 2], ""
+
+
+def _text_columns(lines: list[str]) -> tuple[list[_Column], str]:
+    """The columns that hold numbers, and the line above them."""
+    # LO:HI, as --exclude takes it, is a range too.
+    body = {n: x.partition("#")[0].replace(":", ";") for n, x in enumerate(lines, start=1)}
+    body = {n: x for n, x in body.items() if re.search(r"\d", x) and not delimited.is_comment(x)}
+    sample = list(body.values())[len(body) // 2 :][:_SAMPLE]
+    split = delimited.best_splitter(sample, delimited.numeric_merit)
+    numbers = [[delimited.number(cell) for cell in split(line)] for line in sample]
+    places = [
+        i
+        for i in range(max(map(len, numbers), default=0))
+        if 2 * sum(row[i:] != [] and row[i] is not None for row in numbers) >= len(numbers)
+    ]
+    if len(places) > 3 and all(x is None or x % 1 == 0 for row in numbers for x in row):
+        raise MlccfError("its commas are both delimiter and decimal mark. Save it with semicolons.")
+    first = 0
+    rows: list[list[float | None]] = []
+    for number, line in body.items():
+        cells = split(line)
+        row = [delimited.number(cells[i]) if i < len(cells) else None for i in places]
+        if None not in row[:3]:
+            first = first or number
+            rows.append(row)
+        elif rows:
+            count = min(len(places), 3)
+            raise MlccfError(f"line {number} is not {count} numbers: {line[:40]!r}. Correct it.")
+    worded = (x for x in lines[: max(first - 1, 0)][::-1] if re.search(r"[^\W\d]", x))
+    above = next((x for x in worded if all(delimited.number(c) is None for c in split(x))), "")
+    title = re.sub(r" +(?=[(\[])", "", above.lstrip("#!% ")[:5000])
+    width = len(split(body[first])) if first else 0
+    cuts = (cut(title) for cut in (split, *map(delimited.splitter, ", ")))
+    titles = next((cells for cells in cuts if len(cells) == width), [""] * width)
+    values = np.array(rows, float).reshape(len(rows), len(places)).T
+    named = [delimited.name_and_unit(titles[i] if i < width else "") for i in places]
+    columns = [(name, unit, x) for (name, unit), x in zip(named, values, strict=True)]
+    return [x for k, x in enumerate(columns) if k < 3 or np.isfinite(x[2]).all()], above
