@@ -7,19 +7,20 @@ from astropy.io import fits
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from mlccf_cli.atmosphere import lines as air_lines
-from mlccf_cli.atmosphere.lines import (
+from mlccf_cli.base.arrays import Floats
+from mlccf_cli.base.doppler import C_KMS, to_lag
+from mlccf_cli.fit.atmosphere_removal import Air
+from mlccf_cli.frames.medium import to_vacuum
+from mlccf_cli.kernels.gaussians import LineList
+from mlccf_cli.model.atmosphere import lines as air_lines
+from mlccf_cli.model.atmosphere.absorber import depths_of, wavelength_errors
+from mlccf_cli.model.atmosphere.lines import (
     INFRARED_ANGSTROM,
     SPAN_ANGSTROM,
     STEP,
     AirLines,
     optical_depths,
 )
-from mlccf_cli.atmosphere.removal import Air
-from mlccf_cli.base.arrays import Floats
-from mlccf_cli.base.doppler import C_KMS, to_lag
-from mlccf_cli.core.gaussians import LineList
-from mlccf_cli.frames.medium import to_vacuum
 from mlccf_cli.prepare.pieces import cut_order
 from tests.support.trials import DATA, only
 from tools.bundled_data import PACKAGE
@@ -169,30 +170,28 @@ def with_species(lines: AirLines, others: AirLines) -> AirLines:
     )
     for _ in range(6):
         save(joined(others, parted(lines, water)))
-        air = Air.fitted(pieces, lambda log_wave: log_wave)
-        air.fit.settle()
+        air = Air.fitted(pieces, lambda log_wave: log_wave).fit.fine()
         normal, pull = sparse.csc_array((len(water),) * 2), np.zeros(len(water))
-        for rows in air.fit.blocks:
-            for i, values in enumerate(rows.values):
-                design, residual = _by_water_share(lines, water, rows, i, values)
-                normal, pull = normal + design.T @ design, pull + design.T @ residual
+        for row in air.rows:
+            design, residual = _by_water_share(lines, water, row)
+            normal, pull = normal + design.T @ design, pull + design.T @ residual
         held = sparse.eye_array(len(water)) / 0.4**2
         water = np.clip(
             pure(water) + spsolve((normal + held).tocsc(), pull + held @ (prior - pure(water))),
             0,
             1,
         )
-        print("water and dry air on that night:", air.fit.shared[:2].round(2), flush=True)
+        print("water and dry air on that night:", depths_of(air.shared).round(2), flush=True)
     return parted(lines, water)
 
 
-def _by_water_share(lines: AirLines, water: Floats, rows, i: int, values: Floats):
+def _by_water_share(lines: AirLines, water: Floats, row):
     """How a row's pixels change with each line's share of water, and their residuals; over the
     noise."""
-    good = rows.data.inverse_variance[i] > 0
-    x = (rows.data.block.log_wave - rows.shifts(rows.values))[i, good]
+    good, values = row.weight > 0, depths_of(row.values)
+    x = (row.piece.log_wave - wavelength_errors(row.piece.log_wave, row.values))[good]
     grid = np.arange(x[0] - 200 * STEP, x[-1] + 200 * STEP, STEP)
-    passed = np.exp(-values[:2] @ optical_depths(round(grid[0] / STEP), len(grid)))
+    passed = np.exp(-values @ optical_depths(round(grid[0] / STEP), len(grid)))
     shapes, owner = lines.gaussians(2e-3)
     near = (shapes.sigma < 10 * lines.half_width[owner]) & (
         np.abs(shapes.log_wave - x.mean()) < np.ptp(x)
@@ -206,13 +205,13 @@ def _by_water_share(lines: AirLines, water: Floats, rows, i: int, values: Floats
         * np.exp(-0.5 * z**2)
     )
     fine = sparse.csc_array((change, (point, owner[which])), (len(grid), len(water)))
-    sigma = np.exp(values[2]) / C_KMS
+    sigma = np.exp(row.values["log_sigma"]) / C_KMS
     pixel, point, z = LineList(x, 0 * x, 0 * x + sigma, x).footprint(grid)
     blur = sparse.csr_array(
         (np.exp(-0.5 * z**2) * STEP / sigma / np.sqrt(2 * np.pi), (pixel, point)),
         (len(x), len(grid)),
     )
-    residual = (rows.residual[i] / rows.continuum[i].clip(1e-3))[good]
+    residual = row.residual[good]
     return blur @ fine / 0.01, np.clip(residual, -0.3, 0.3) / 0.01
 
 

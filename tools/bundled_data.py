@@ -7,9 +7,9 @@ import numpy as np
 
 import mlccf_cli
 from mlccf_cli import Template, read
-from mlccf_cli.atmosphere.lines import SPAN_ANGSTROM, STEP, optical_depths
 from mlccf_cli.formats.tables.line_lists import read_tellurics
 from mlccf_cli.frames.medium import convert_medium
+from mlccf_cli.model.atmosphere.lines import SPAN_ANGSTROM, STEP, optical_depths
 from mlccf_cli.prepare import tellurics
 from tests.support.sky import C
 from tests.support.trials import DATA, SUN, only

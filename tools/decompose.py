@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import to_lag
-from mlccf_cli.core.gaussians import LineList
+from mlccf_cli.kernels.gaussians import LineList
 from mlccf_cli.templates.gridded import GriddedSpectrum
 
 _SIGMA_RANGE = to_lag(1.8), to_lag(60.0)

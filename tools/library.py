@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from mlccf_cli.base.doppler import C_KMS, to_lag
-from mlccf_cli.core.gaussians import LineList
+from mlccf_cli.kernels.gaussians import LineList
 from mlccf_cli.templates.catalogue import first_edition_lines
 from tools import sources
 from tools.bundled_data import PACKAGE

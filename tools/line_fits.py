@@ -10,8 +10,8 @@ from scipy.sparse.linalg import spsolve
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import to_lag
-from mlccf_cli.core.gaussians import LineList
 from mlccf_cli.frames.medium import to_vacuum
+from mlccf_cli.kernels.gaussians import LineList
 from mlccf_cli.templates.gridded import GriddedSpectrum
 from tools.decompose import FIRST_SIGMA, decompose, find_lines
 from tools.sources import FIRST_ANGSTROM, Source

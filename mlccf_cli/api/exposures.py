@@ -8,15 +8,14 @@ from mlccf_cli.api.options import check_options, make_request
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import is_path
 from mlccf_cli.base.settings import DEFAULT_RV_RANGE
-from mlccf_cli.binary.exposure import measure_pair
-from mlccf_cli.core.todcor.likelihood import PairPrior
+from mlccf_cli.core.light_ratio import PairPrior
+from mlccf_cli.exposure.measurement import measure_exposure
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.formats.files.inputs import is_word
 from mlccf_cli.formats.spectrum.foreign import SpectrumLike, as_spectrum
 from mlccf_cli.formats.tables.line_lists import TelluricChoice
 from mlccf_cli.records.results import Correlations, Measurement
 from mlccf_cli.series.combination import combine_ccfs
-from mlccf_cli.single.exposure import measure_exposure
-from mlccf_cli.single.request import Request
 from mlccf_cli.templates.loading import TemplateLike, load_template, template_source
 from mlccf_cli.templates.template import Template
 
@@ -51,7 +50,7 @@ def measure(
     given |= {"remove_secular": remove_secular, "indicators": indicators}
     options = check_options(list(given), given)
     request = make_request(options, keep=keep_correlations)
-    return measure_exposure(as_spectrum(spectrum), _load(template, request), request)[0]
+    return measure_exposure(as_spectrum(spectrum), [_load(template, request)], request)[0]
 
 
 def todcor(
@@ -88,7 +87,7 @@ def todcor(
     request = make_request(options, keep=keep_correlations)
     exposure, one = as_spectrum(spectrum), _load(template, request)
     two = one if template2 is None else _load(template2, request)
-    return measure_pair(exposure, (one, two), PairPrior.given(options["ratio"]), request)[0]
+    return measure_exposure(exposure, (one, two), request, PairPrior.given(options["ratio"]))[0]
 
 
 def combine(

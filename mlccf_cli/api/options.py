@@ -32,12 +32,12 @@ from mlccf_cli.base.settings import (
     check_choice,
     check_rv_range,
 )
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_tellurics
 from mlccf_cli.prepare.tellurics import Tellurics
 from mlccf_cli.records.pointing import Target
 from mlccf_cli.records.quantities import plain_number
-from mlccf_cli.single.request import Request
 from mlccf_cli.templates.library import Vsini
 from mlccf_cli.templates.loading import TemplateSource, template_source
 

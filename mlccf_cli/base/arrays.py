@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlccf_cli.base.statistics import TINY
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
@@ -55,3 +57,12 @@ def sorted_median(values: Floats) -> float:
     """numpy's median, without its checks, which cost more than sorting a few thousand values."""
     ordered = np.sort(values)
     return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+def rms(values: Floats) -> float:
+    """The root of the mean square. It is never zero, and infinite if there are no values."""
+    return (
+        max(float(np.sqrt(np.mean(np.square(values, dtype=float)))), TINY)
+        if len(values)
+        else np.inf
+    )

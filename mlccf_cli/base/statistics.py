@@ -12,3 +12,5 @@ MEDIAN_ERROR = 1.25
 """The error of a median over that of a mean."""
 TINY, TINY_DOUBLE = 1e-30, 1e-300
 """Far below any real value, but not zero, in single and in double precision."""
+SINGLE_ROUNDING = 1e-6
+"""The share of a sum in single precision that may be rounding."""

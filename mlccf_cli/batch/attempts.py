@@ -17,11 +17,11 @@ from mlccf_cli.base.errors import (
     WrongKindError,
 )
 from mlccf_cli.base.flags import Flag
+from mlccf_cli.exposure.flags import add_notes, failed_row
 from mlccf_cli.formats.files.inputs import SPECTRUM_NAME, Input
 from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.records.results import Exposure, Measurement
 from mlccf_cli.records.spectrum import Spectrum
-from mlccf_cli.single.flags import add_notes, failed_row
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -9,6 +9,8 @@ from typing import Any
 
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, OtherObjectError
 from mlccf_cli.batch.attempts import attempt, read_exposure, save_beside
+from mlccf_cli.exposure.flags import failed_row
+from mlccf_cli.exposure.preparation import ReusedSpectrum
 from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.formats.tables.targets import TargetEntry
@@ -20,8 +22,7 @@ from mlccf_cli.series.objects import ObjectIdentity, estimate_information
 from mlccf_cli.series.planners import Detail, Planner
 from mlccf_cli.series.plans import ObjectPlan
 from mlccf_cli.series.setup import SeriesSetup
-from mlccf_cli.single.flags import failed_row
-from mlccf_cli.single.preparation import ReusedSpectrum
+from mlccf_cli.series.upgrades import planner_for
 
 KnownPlans = Sequence[tuple[ObjectIdentity | None, ObjectPlan]]
 """Each with the object that it is for; None if it is for this input, whatever that is."""
@@ -141,7 +142,7 @@ class Job:
                 raise MlccfError(str(error), error.flag)
             else:
                 plan = known[index][1]
-                row, detail = planner.measure(
+                row, detail = planner_for(plan, planner).measure(
                     self._read(twin) if twin and plan.sums else spectrum, plan
                 )
             row = self._save_products(

@@ -16,9 +16,7 @@ from mlccf_cli.batch.job import Job
 from mlccf_cli.batch.journal import Journal, Stamp, stamp_file
 from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.formats.tables.observing_log import ObservingLog
-from mlccf_cli.templates.catalogue import FIRST_EDITIONS
-
-_WHOLE_LIBRARY = "built-in"
+from mlccf_cli.series.upgrades import WHOLE_LIBRARY, upgrade_settings
 
 STAR_MARK = "\0\0"
 """In a key, between the file and a star's row in it."""
@@ -127,7 +125,7 @@ def describe_settings(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
         templates = [] if library.is_whole else library.templates
         labels = [template.label for template in templates]
         names = [x.label.name if x.drawing else x.label.checksum for x in templates]
-        result[f"--template{mark}"] = _WHOLE_LIBRARY if library.is_whole else names
+        result[f"--template{mark}"] = WHOLE_LIBRARY if library.is_whole else names
         result[f"--template{mark}-rv"] = star.rv_kms
         result[f"--template{mark}-medium"] = [label.medium for label in labels]
         result[f"--vsini{mark}"] = library.vsini
@@ -147,7 +145,7 @@ def check_same_settings(
 ) -> None:
     """Raise ``MlccfError`` if the journal's rows were measured with other settings."""
     new = Journal(None, settings).settings
-    old = _migrated(journal.settings, new)
+    old = upgrade_settings(journal.settings, new)
     changed = [name for name in new if old.get(name) != new[name]]
     if "--template" in changed:
         changed = [name for name in changed if not name.startswith("--template-")]
@@ -160,17 +158,6 @@ def check_same_settings(
             f"{table} was made with another {what}, and results with different settings must not "
             "be mixed. Give the same as then, another -o, or --overwrite in place of --resume."
         )
-
-
-def _migrated(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
-    """The first release knew built-in templates by checksum, and its library had only two."""
-    result = dict(old)
-    for option in ("--template", "--template2"):
-        if isinstance(sums := old.get(option), list):
-            result[option] = [FIRST_EDITIONS.get(x, x) for x in sums]
-            if sums == list(FIRST_EDITIONS) and new.get(option) == _WHOLE_LIBRARY:
-                result |= {option: _WHOLE_LIBRARY, f"{option}-medium": []}
-    return result
 
 
 def _content(name: str | None) -> str | None:

@@ -12,12 +12,13 @@ from mlccf_cli.batch.job import Job, KnownPlans, Outcome, Sighting
 from mlccf_cli.batch.journal import Stamp
 from mlccf_cli.batch.ledger import Advance, Ledger
 from mlccf_cli.batch.resume import Task, describe_target
+from mlccf_cli.exposure.flags import add_notes
 from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Exposure
 from mlccf_cli.series.copies import repeated
 from mlccf_cli.series.objects import ObjectIdentity, ObjectIndex, ObjectKey
 from mlccf_cli.series.plans import ObjectPlan
-from mlccf_cli.single.flags import add_notes
+from mlccf_cli.series.upgrades import upgrade_plan
 
 _PLANS_SENT = 32
 """With each call. An object that has not been seen for so many others is measured twice."""
@@ -45,8 +46,8 @@ class Run:
     _left: Counter[ObjectKey] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        for saved in self.ledger.saved_plans():
-            key = self.objects.new_key(ObjectIdentity.from_json(saved["identity"]))
+        for saved in map(upgrade_plan, self.ledger.saved_plans()):
+            key = self.objects.new_key(ObjectIdentity(**saved["identity"]))
             self._adopt(key, ObjectPlan.from_json(saved))
             self._saved.add(key)
 

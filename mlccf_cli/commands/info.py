@@ -34,13 +34,13 @@ def info(
       mlccf info night/ --instrument mine.toml -o files.csv
     """
     from mlccf_cli.batch.attempts import attempt_each_star
+    from mlccf_cli.exposure.inspection import Inspection, failed_inspection, inspect_spectrum
     from mlccf_cli.formats.files.inputs import Input, expand_inputs
     from mlccf_cli.formats.files.source import naming_file
     from mlccf_cli.formats.spectrum.overrides import Reader
     from mlccf_cli.report import columns, details
     from mlccf_cli.report.output import Destination, check_output, log
     from mlccf_cli.report.progress import progress
-    from mlccf_cli.single.inspection import Inspection, failed_inspection, inspect_spectrum
 
     inputs, reader = expand_inputs(files), Reader.from_options(**reading)
     destination = Destination.choose(output, format_)

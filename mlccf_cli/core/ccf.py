@@ -7,28 +7,8 @@ from typing import Self
 import numpy as np
 
 from mlccf_cli.base.arrays import Bools, Floats, Ints, column, ratio, row_dot
-
-# Eight-point polynomial interpolation. A cubic would move a peak by centimetres a second.
-_NODES = np.arange(-3, 5)
-_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES.astype(float), increasing=True))
-
-
-def interpolation_taps(position: Floats, size: int, order: int = 0) -> tuple[Ints, Floats]:
-    """The columns, of ``size``, and their weights for a derivative at fractional columns."""
-    below = np.clip(np.floor(position), -_NODES[0], size - 1 - _NODES[-1])
-    polynomials = (
-        np.polynomial.polynomial.polyder(_TO_POLYNOMIAL, order) if order else _TO_POLYNOMIAL
-    )
-    taps = np.vander(position - below, len(polynomials), increasing=True) @ polynomials
-    return below.astype(np.intp)[:, None] + _NODES, taps
-
-
-def resample(values: Floats, position: Floats, fill: float) -> Floats:
-    """Along the last axis, at fractional columns."""
-    size = values.shape[-1]
-    columns, taps = interpolation_taps(position, size)
-    result: Floats = np.einsum("...lk,lk->...l", values[..., columns], taps)
-    return np.where((position >= 0) & (position <= size - 1), result, fill)
+from mlccf_cli.base.statistics import TINY
+from mlccf_cli.kernels.interpolation import interpolation_taps, resample
 
 
 @dataclass(frozen=True)
@@ -42,22 +22,6 @@ class LocalCcf:
     """N: independent good pixels of the file, less the fitted parameters."""
     sharpness: Floats
     """sum w g'^2 / sum w g^2. It equals -C''/C at the peak if the template is the star's."""
-
-    @classmethod
-    def of(
-        cls,
-        p0: Floats,
-        p1: Floats,
-        p2: Floats,
-        q1: Floats,
-        q2: Floats,
-        steepness: Floats,
-        n: Floats,
-    ) -> Self:
-        """From the sums of w f times g, g' and g'' over sqrt(F Q), and of w g g', w g g'' and
-        w g'^2 over Q."""
-        curvature = p2 - 2 * p1 * q1 + p0 * (3 * q1**2 - steepness - q2)
-        return cls(p0, p1 - p0 * q1, curvature, n, steepness - q1**2)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -105,7 +69,8 @@ def local_correlation(
     a = a[:, 0].astype(float)
     scale = ratio(1.0, np.sqrt(np.abs(a * a + 2 * a * r0 + rr)))
     p0, p1, p2 = scale * (a + r0), scale * (a * q1 + r1), scale * (a * q2 + r2)
-    return LocalCcf.of(p0, p1, p2, q1, q2, steepness, n_pixels)
+    curvature = p2 - 2 * p1 * q1 + p0 * (3 * q1**2 - steepness - q2)
+    return LocalCcf(p0, p1 - p0 * q1, curvature, n_pixels, steepness - q1**2)
 
 
 @dataclass(frozen=True)
@@ -130,6 +95,16 @@ class Ccfs:
     def select(self, rows: Bools) -> Self:
         """Only these rows."""
         return replace(self, values=self.values[rows], expected=self.expected[rows])
+
+    def pooled(self, n_pixels: Floats | Ints) -> Self:
+        """The rows as one, each weighted by its signal."""
+        weights = n_pixels * self.expected
+        shares, is_known = (
+            weights[None] / (weights.sum() + TINY),
+            np.isfinite(self.values).any(axis=0),
+        )
+        values = np.where(is_known, shares @ np.nan_to_num(self.values), np.nan)
+        return replace(self, values=values, expected=shares @ self.expected)
 
     def derivatives(self, lags: Floats) -> tuple[Floats, Floats, Floats]:
         """C, C' and C'' of row i at ``lags[i]``; zero where the row has no values."""

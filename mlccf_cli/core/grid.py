@@ -1,58 +1,16 @@
 """A template on a uniform ln(lambda) grid, as a cubic B-spline that shifts continuously."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from mlccf_cli.base.arrays import Bools, Floats, Ints
+from mlccf_cli.base.arrays import Bools, Floats
 from mlccf_cli.base.statistics import FWHM_PER_SIGMA, TINY_DOUBLE
-
-
-@dataclass(frozen=True)
-class Grid:
-    """B-spline coefficients at ``start + step * k``. Beyond both ends the function is zero."""
-
-    start: float
-    step: float
-    coefficients: Floats
-    degree: int
-    """1 (the coefficients are samples, joined by straight lines) or 3."""
-
-    def locate(self, log_wave: Floats, lag: Floats | float = 0.0) -> tuple[Ints, Floats]:
-        """The grid point at or below each x - s, and the fraction of a step past it."""
-        position = log_wave - (self.start + lag)
-        position *= 1 / self.step
-        below = np.floor(position)
-        fraction = np.empty(position.shape, self.coefficients.dtype)
-        return below.astype(np.intp), np.subtract(
-            position, below, out=fraction, casting="same_kind"
-        )
-
-    def at(self, log_wave: Floats, lag: float = 0.0) -> Floats:
-        """g(x - s)."""
-        index, fraction = self.locate(log_wave, lag + self.degree // 2 * self.step)
-        terms = [
-            tap * self.coefficients[k:].take(index, mode="clip")
-            for k, tap in enumerate(self.taps(fraction))
-        ]
-        return sum(terms[1:], terms[0])
-
-    def taps(self, fraction: Floats) -> list[Floats]:
-        """Weights of consecutive coefficients; the first is ``degree // 2`` below the point."""
-        rest = 1 - fraction
-        if self.degree == 1:
-            return [rest, fraction]
-        left, right = rest * rest * rest / 6, fraction * fraction * fraction / 6
-        return [
-            left,
-            2 / 3 - fraction * fraction + 3 * right,
-            2 / 3 - rest * rest + 3 * left,
-            right,
-        ]
+from mlccf_cli.kernels.interpolation import Grid, cubic_terms
 
 
 @dataclass(frozen=True)
@@ -64,17 +22,17 @@ class ShiftedTemplate:
     curvature: Floats
     baseline: Floats
     covered: Bools
-    deepest: float = 0.0
-    """The depth of the whole template's deepest line."""
+    baseline_rise: Floats
+    """The change of the baseline over one step of the template's grid."""
 
-    def moved(self, step: float) -> "ShiftedTemplate":
-        """The same a small step further on, by Taylor's series."""
+    def moved(self, step: Floats) -> "ShiftedTemplate":
+        """The template a small step further on in each row, by Taylor's series."""
         change = self.curvature * step
         lines = self.lines + step * (self.slope + 0.5 * change)
         return replace(self, lines=lines, slope=self.slope + change)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LogTemplate:
     """A normalised template, split as T = lines + baseline.
 
@@ -87,6 +45,12 @@ class LogTemplate:
     covered: Bools
     scale: float
     """rms(g) / rms(g'), in lag: the Gaussian sigma of the autocorrelation peak."""
+    _coarse: dict[int, Grid] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def blank(cls, scale: float) -> "LogTemplate":
+        """One with no lines. It stands for a template of which saved sums give only the scale."""
+        return cls(Grid(0.0, scale, np.zeros(4), 3), np.zeros(4), np.zeros(4, bool), scale)
 
     @cached_property
     def span_angstrom(self) -> tuple[float, float]:
@@ -114,26 +78,21 @@ class LogTemplate:
         """g(x - s) with its first two derivatives by s."""
         index, u = self.lines.locate(log_wave, lag + self.lines.step)
         # Both ends of the tables are empty for many points, so clipping lands on zeros.
-        c0, c1, c2, c3 = (self.lines.coefficients[k:].take(index, mode="clip") for k in range(4))
-        # Between two grid points the cubic is c1 + p2 / 6 + p1 u + p2 u^2 / 2 + p3 u^3 / 6.
-        rise, next_rise = c1 - c0, c2 - c1
-        p2 = next_rise - rise
-        p1 = 0.5 * (next_rise + rise)
-        p3u = (c3 - c2 - next_rise - p2) * u
-        lines = c1 + p2 * (1 / 6) + u * (p1 + u * (0.5 * p2 + p3u * (1 / 6)))
-        slope = (p1 + u * (p2 + 0.5 * p3u)) * (-1 / self.lines.step)
-        curvature = (p2 + p3u) * self.lines.step**-2
+        lines, slope, curvature = cubic_terms(self.lines.coefficients, index, u, self.lines.step)
         below, above = (self.baseline[k:].take(index, mode="clip") for k in (1, 2))
         covered = self.covered[1:].take(index, mode="clip")
-        baseline = below + u * (above - below)
-        return ShiftedTemplate(lines, slope, curvature, baseline, covered, self._deepest)
+        baseline = below + u * (rise := above - below)
+        return ShiftedTemplate(lines, slope, curvature, baseline, covered, rise)
 
     @cached_property
-    def _deepest(self) -> float:
+    def deepest(self) -> float:
+        """The depth of the deepest line."""
         return float(-self.lines.coefficients.min())
 
     def coarse(self, every: int) -> Grid:
         """The lines at every n-th grid point, averaged so that finer structure does not alias."""
-        averaged = uniform_filter1d(self.lines.coefficients, (every - 1) | 1, mode="constant")
-        samples = np.concatenate([[0], averaged[every::every], [0]]).astype(np.float32)
-        return Grid(self.lines.start, self.lines.step * every, samples, degree=1)
+        if every not in self._coarse:
+            averaged = uniform_filter1d(self.lines.coefficients, (every - 1) | 1, mode="constant")
+            samples = np.concatenate([[0], averaged[every::every], [0]]).astype(np.float32)
+            self._coarse[every] = Grid(self.lines.start, self.lines.step * every, samples, degree=1)
+        return self._coarse[every]

@@ -63,7 +63,7 @@ def find_strays(ccfs: Ccfs, star: PeakCandidate, rival: PeakCandidate | None) ->
     )
     if rival is not None:
         # With two stars, an order may well prefer the other, so long as it shows this one too.
-        share = min(star.significance / rival.significance, 1)
+        share = min(star.height / rival.height, 1)
         at_rival = np.abs(lags[own] - rival.lag) <= rival.width
         stray &= ~at_rival | (at_common < RIVAL_SHARE * share * height)
     return stray

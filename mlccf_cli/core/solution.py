@@ -1,10 +1,11 @@
 """From a detected peak to one lag: the last step of both ``ccf`` and ``combine``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlccf_cli.base.arrays import Bools, Floats
+from mlccf_cli.base.arrays import Bools
 from mlccf_cli.core.ccf import Ccfs, LocalCcf
 from mlccf_cli.core.mismatch import mismatch_error
 from mlccf_cli.core.orders import OrderPeaks, find_outliers, locate_order_peaks, reduced_chi2
@@ -29,6 +30,8 @@ class PeakStart:
     """Gaussian sigma of the whole peak: more than ``width`` if the star's lines are very wide."""
     own_width: float = 0.0
     """That of the template's own peak, where it may be more than its curvature suggests."""
+    rejects: bool = True
+    """Whether outliers are rejected. A fainter star keeps to the rows of the brighter."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,6 @@ class Solution:
     """The error that the template's misfit adds to the peak's."""
     noise_share: float = 1.0
     """Of the square of the peak's error."""
-    parts: tuple[Floats, Floats] | None = None
-    """The lags and errors of the parts within the orders, if those were measured."""
 
 
 def template_width(local: LocalCcf) -> float:
@@ -61,12 +62,21 @@ def bending_width(peak_width: float, template_scale: float) -> float:
     return min(peak_width, 3 * template_scale)
 
 
-def solve_velocity(method: str, evaluate: Evaluate, ccfs: Ccfs, start: PeakStart) -> Solution:
-    """Measure the orders apart, reject the gross outliers, and combine the rest by ``method``."""
+def solve_velocity(
+    method: str,
+    evaluate: Evaluate,
+    ccfs: Ccfs,
+    start: PeakStart,
+    fitted: Callable[[Bools], tuple[float, float]] | None = None,
+) -> Solution:
+    """Measure the orders apart, reject the gross outliers, and combine the rest by ``method``.
+
+    ``fitted`` gives the lag and the error that a fit has from some rows. It stands for ML's peak.
+    """
     lag, local, stray, width = start.lag, start.local, start.stray, start.width
     present = local.sharpness > 0
     own = locate_order_peaks(evaluate, ccfs, lag, local, stray, width)
-    rejected = stray | find_outliers(own, present & ~stray, width)
+    rejected = stray | find_outliers(own, present & ~stray & start.rejects, width)
     used = present & ~rejected
     if method == "va":
         used &= own.measured
@@ -74,12 +84,14 @@ def solve_velocity(method: str, evaluate: Evaluate, ccfs: Ccfs, start: PeakStart
         return Solution(None, own, used, rejected, None)
 
     chosen = local.select(used)
+    height = min(float(ML.combine(chosen.value, chosen.n_pixels)), 1.0)
     if method == "va":
-        height = min(float(ML.combine(chosen.value, chosen.n_pixels)), 1.0)
         peak: Peak | None = Peak(*average_velocities(own.lags[used], own.errors[used]), height)
+    elif method == "ml" and fitted:
+        peak = Peak(*fitted(used), height)
     else:
         peak = locate_peak(SCHEMES[method], evaluate, used, lag, local, width)
-    if peak is None:
+    if peak is None or not peak.error < 2 * start.peak_width:
         return Solution(None, own, used, rejected, None)
     chi2 = reduced_chi2(own, used, peak.lag)
     too_broad = start.peak_width > MAX_BROADENING * max(template_width(chosen), start.own_width)

@@ -10,11 +10,13 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats, Ints, row_dot
 from mlccf_cli.base.doppler import C_KMS, to_lag
-from mlccf_cli.binary.exposure import PairFit
 from mlccf_cli.core.ccf import Ccfs
-from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.schemes import ML, SCHEMES
-from mlccf_cli.core.todcor.joint_fit import JointFit
+from mlccf_cli.core.todcor import Todcor
+from mlccf_cli.exposure.air_findings import AirFindings
+from mlccf_cli.exposure.measurement import ExposureFit
+from mlccf_cli.fit.refine import Fit
+from mlccf_cli.model.light import lights_of
 from mlccf_cli.plots.canvas import (
     AIR,
     DOUBT,
@@ -30,55 +32,43 @@ from mlccf_cli.plots.canvas import (
 )
 from mlccf_cli.plots.ccf2d import draw_ccf2d
 from mlccf_cli.records.results import Correlations, Measurement
-from mlccf_cli.single.air_findings import AirFindings
-from mlccf_cli.single.fit import ExposureFit
-from mlccf_cli.single.pixels import Pixels
 
 _SHOWN_WIDTHS = 220
 """The stretch of spectrum that is shown, in line widths."""
 _SHOWN_PIXELS = 400
+_LIGHTS = {"star1": (FIRST, "first"), "star2": (SECOND, "second"), "sun": (SKY, "sunlight")}
 Range = tuple[float, float]
 
 
-def draw_exposure(
-    path: Path, row: Measurement, detail: ExposureFit | PairFit, rv_range: Range
-) -> None:
+def draw_exposure(path: Path, row: Measurement, detail: ExposureFit, rv_range: Range) -> None:
     """Save the picture of one exposure, of one star or of two."""
     with figure(path, _title(row)) as drawing:
-        if isinstance(detail, PairFit):
-            candidate, both = detail.companion.candidate, detail.pixels
+        stars, search = detail.stars, detail.stars.search
+        fit = stars.fit if row.rv2_kms is not None else search.fit
+        if stars.companion:
             left, right = drawing.subfigures(1, 2)
-            draw_ccf2d(
-                left,
-                row,
-                candidate.joint if detail.pair and candidate else detail.companion.first,
-                rv_range,
-            )
-            orders, spectrum = right.subplots(2, 1)
-            stars = [(both.templates[0], both.point.lags[0])]
-            stars += [(both.templates[1], both.point.lags[1])] if detail.pair else []
-            pixels, share, air = both.pixels, 0.5, detail.prepared.air
+            draw_ccf2d(left, row, stars.evidence.todcor(fit), rv_range)
+            (orders, spectrum), share = right.subplots(2, 1), 0.5
         else:
             top, bottom = drawing.subfigures(2, 1, height_ratios=[1.15, 1])
             panels = top.subplot_mosaic("abc")
-            orders, spectrum, pixels, share = panels["c"], bottom.subplots(), detail.pixels, 1.0
-            numbers = np.array([piece.order for piece in detail.pieces])
-            _ccfs(panels, row, detail.ccfs, pixels.counts.astype(float), numbers, rv_range)
-            stars, air = [(pixels.template, detail.start.lag)] if detail.start else [], detail.air
+            orders, spectrum, share = panels["c"], bottom.subplots(), 1.0
+            numbers = np.array([piece.order for piece in search.pieces])
+            _ccfs(panels, row, search.ccfs, search.pixels.counts.astype(float), numbers, rv_range)
         _orders(orders, row)
-        _spectrum(spectrum, pixels, stars if row.rv_kms is not None else [], share, air)
+        _spectrum(spectrum, fit, row.rv_kms is not None, share, detail.prepared.air)
 
 
 def draw_combination(
     path: Path,
     row: Measurement,
-    detail: Ccfs | JointFit,
+    detail: Ccfs | Todcor,
     parts: Sequence[Correlations],
     rv_range: Range,
 ) -> None:
     """Save the picture of a combination: that of an exposure, less the spectrum."""
-    with figure(path, _title(row), (12.8, 7.2 if isinstance(detail, JointFit) else 4.8)) as drawing:
-        if isinstance(detail, JointFit):
+    with figure(path, _title(row), (12.8, 7.2 if isinstance(detail, Todcor) else 4.8)) as drawing:
+        if isinstance(detail, Todcor):
             left, right = drawing.subfigures(1, 2)
             draw_ccf2d(left, row, detail, rv_range)
             _orders(right.subplots(), row)
@@ -198,50 +188,34 @@ def _orders(axes: Any, row: Measurement) -> None:
         _legend(axes)
 
 
-def _spectrum(
-    axes: Any,
-    pixels: Pixels,
-    stars: Sequence[tuple[LogTemplate, float]],
-    share: float,
-    air: AirFindings,
-) -> None:
-    """The middle of the row that holds the most signal."""
+def _spectrum(axes: Any, fit: Fit, has_star: bool, share: float, air: AirFindings) -> None:
+    """The middle of the row that holds the most signal, with the model and each of its lights."""
+    first, rows = lights_of(fit.model)[0], list(zip(fit.blocks, fit.fluxes, strict=True))
     merits = [
-        b.block.unit / pixels.blocks[0].block.unit.max() * row_dot(b.weight * b.flux, b.flux)
-        for b in pixels.blocks
+        b.block.unit * row_dot(b.weight * (lines := m.flux - 1 + b.flux), lines) for b, m in rows
     ]
-    data, merit = max(zip(pixels.blocks, merits, strict=True), key=lambda pair: pair[1].max())
+    (data, model), merit = max(zip(rows, merits, strict=True), key=lambda pair: pair[1].max())
     i = int(merit.argmax())
     x, weight = data.block.log_wave[i], data.weight[i].astype(float)
     flux = np.where(weight > 0, data.block.flux[i] / data.continuum[i], np.nan)
     middle = min(int(np.searchsorted(np.cumsum(weight), weight.sum() / 2)), len(x) - 1)
-    reach = (
-        max(_SHOWN_WIDTHS * pixels.template.scale, _SHOWN_PIXELS * np.ptp(x) / len(x)) * share / 2
-    )
-    shown = np.abs(x - x[middle]) < reach
-    wave = np.exp(x[shown])
-    axes.plot(wave, flux[shown], color=GREY, linewidth=0.9, label="spectrum")
-    if stars:
-        lines = np.array([template.shifted(x, lag).lines for template, lag in stars])
-        root = np.sqrt(weight)
-        depths = np.linalg.lstsq((lines * root).T, data.flux[i] * root, rcond=None)[0]
-        model = flux - data.flux[i] + depths @ lines
-        axes.plot(
-            wave, model[shown], color=INK if len(stars) > 1 else FIRST, linewidth=1.2, label="fit"
-        )
-        floor = float(np.nan_to_num(np.nanmin(flux[shown], initial=1)))
-        rest = (flux - model)[shown]
-        if len(stars) == 1:
-            level = floor - float(np.nanmax(rest, initial=0)) - 0.03
-            axes.plot(wave, rest + level, color=DOUBT, linewidth=0.8, label="residual, offset")
-        level = float(np.nanmax(flux[shown], initial=1)) + 0.03
-        for k, (colour, label) in enumerate(
-            ((FIRST, "first"), (SECOND, "second")) if len(stars) > 1 else ()
-        ):
-            own = depths[k] * lines[k, shown]
-            axes.plot(wave, own - own.min() + level, color=colour, linewidth=1.1, label=label)
-            level += float(np.ptp(own)) + 0.03
-    if _taken_out(axes, x[shown], air) or stars:
+    reach = max(_SHOWN_WIDTHS * first.template.scale, _SHOWN_PIXELS * np.ptp(x) / len(x))
+    shown = np.abs(x - x[middle]) < reach * share / 2
+    wave, flux, lights = np.exp(x[shown]), flux[shown], model.lights if has_star else {}
+    axes.plot(wave, flux, color=GREY, linewidth=0.9, label="spectrum")
+    if lights:
+        rest = np.where(np.isnan(flux), np.nan, data.flux[i, shown])
+        colour = INK if len(lights) > 1 else FIRST
+        axes.plot(wave, flux - rest, color=colour, linewidth=1.2, label="fit")
+    if len(lights) == 1:
+        level = np.nanmin(flux, initial=1) - np.nanmax(rest, initial=0) - 0.03
+        axes.plot(wave, rest + level, color=DOUBT, linewidth=0.8, label="residual, offset")
+    level = np.nanmax(flux, initial=1) + 0.03
+    for name, (amplitude, shape) in sorted(lights.items()) if len(lights) > 1 else ():
+        own, (colour, label) = amplitude[i] * shape.lines[i, shown], _LIGHTS[name]
+        axes.plot(wave, own - own.min() + level, color=colour, linewidth=1.1, label=label)
+        level += np.ptp(own) + 0.03
+    if _taken_out(axes, x[shown], air) or lights:
         _legend(axes)
     axes.set(title="Spectrum", xlabel="wavelength (Å)", ylabel="relative flux")
     axes.margins(x=0)

@@ -40,11 +40,11 @@ def draw_paper(
     draws = [bench.draw(rng, last, noise) for noise in SINGLE_NOISES]
     labels = [f"noise {noise:g}" for noise in SINGLE_NOISES]
     with numbered(2, "spectra", "The same order with noise") as drawing:
-        curves = [draw.pieces[0].flux for draw in draws]
+        curves = [draw.search.pieces[0].flux for draw in draws]
         _stacked(drawing, wave, curves, labels, _WAVELENGTH, "flux", linewidth=0.5)
     with numbered(3, "correlations", "Their correlations with the template") as drawing:
-        kms, shown = _axis(draws[0].ccfs.lags)
-        curves = [draw.ccfs.values[0, shown] for draw in draws]
+        kms, shown = _axis(draws[0].search.ccfs.lags)
+        curves = [draw.search.ccfs.values[0, shown] for draw in draws]
         _stacked(drawing, kms, curves, labels, VELOCITY, "correlation")
     with numbered(
         4, "errors", "One order: error over its estimate, and the unit Gaussian"
@@ -54,7 +54,7 @@ def draw_paper(
         drawing.supylabel("density", size=12)
 
     with numbered(5, "combination", f"Ten orders, each with noise {FAINT_NOISE:g}") as drawing:
-        ccfs = bench.draw(rng, list(range(N_ORDERS)), FAINT_NOISE).ccfs
+        ccfs = bench.draw(rng, list(range(N_ORDERS)), FAINT_NOISE).search.ccfs
         (kms, shown), counts = _axis(ccfs.lags), np.full(N_ORDERS, float(N_BINS))
         values = ccfs.values[:, shown]
         curves = [values[-1], SA.combine(values, counts), ML.combine(values, counts)]

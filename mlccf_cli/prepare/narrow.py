@@ -1,20 +1,22 @@
 """Features far narrower than a star's lines: interstellar and nebular gas, and the sky."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import ndimage
 
 from mlccf_cli.base.arrays import Bools, Floats, ratio, sorted_median
 from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.base.statistics import SIGMA_PER_MAD
+from mlccf_cli.prepare.outliers import SIGMAS
 from mlccf_cli.prepare.pieces import Piece
 
 _AS_HIGH = 0.45
 """A narrow feature keeps this share of its height over a median of half the width."""
 
-_SIGMAS, _EDGE_SIGMAS = 5.0, 2.0
-"""A feature rises or dips by the first, and ends where it is within the second."""
+_EDGE_SIGMAS = 2.0
+"""A feature ends where it is within this many times the noise."""
+
+OUTSTANDING_HEIGHT = 0.2
+"""Of the continuum. A lesser bump in the residual may be the template's mismatch."""
 
 MIN_WIDTH_PIXELS = 7
 """Over fewer, nothing that a spectrograph shows is narrow."""
@@ -35,11 +37,15 @@ def running_median(values: Floats, width: int) -> Floats:
 
 
 def narrow_features(
-    values: Floats, good: Bools, width: int, least: float | Floats = 0.0
+    log_wave: Floats, values: Floats, good: Bools, span: float, least: float | Floats = 0.0
 ) -> tuple[Bools, Floats]:
-    """The pixels in features under half this width and over this height, and all heights."""
-    nothing = np.zeros(len(values), bool), np.zeros(len(values))
-    if np.count_nonzero(good) < max(width, MIN_PIXELS):
+    """The pixels in features under half this span in ln(lambda) and over the ``least`` height, and
+    the height of every pixel."""
+    nothing, width = (
+        (np.zeros(len(values), bool), np.zeros(len(values))),
+        width_in_pixels(log_wave, span),
+    )
+    if width < MIN_WIDTH_PIXELS or np.count_nonzero(good) < max(width, MIN_PIXELS):
         return nothing
     pixels = np.arange(len(values))
     values = np.interp(pixels, pixels[good], values[good])
@@ -49,7 +55,7 @@ def narrow_features(
     )
     noise = _local_noise(heights, good, 8 * width)
     # A median also rounds off a broad line's core, but far less if it is half as wide.
-    peaks = (np.abs(heights) > np.maximum(_SIGMAS * noise, least)) & (
+    peaks = (np.abs(heights) > np.maximum(SIGMAS * noise, least)) & (
         ratio(closer * heights, heights**2) > _AS_HIGH
     )
     peaks &= np.abs(heights) == ndimage.maximum_filter1d(np.abs(heights), 5)
@@ -84,22 +90,27 @@ def _local_noise(heights: Floats, good: Bools, width: int) -> Floats:
     )
 
 
-def width_in_pixels(log_wave: Floats, width: float) -> int:
-    """Of a width in ln(lambda)."""
-    return round(
-        width
-        / float(np.median(np.diff(log_wave[:: max(1, len(log_wave) // 64)])))
-        * max(1, len(log_wave) // 64)
-    )
+def width_in_pixels(log_wave: Floats, span: float) -> int:
+    """The number of pixels that a span of ln(lambda) covers. A row's padding does not count."""
+    return round(span * int(log_wave.argmax()) / float(log_wave[-1] - log_wave[0]))
 
 
-def without_narrow(piece: Piece, width: float) -> Piece:
-    """Less the features that a running median of this ln(lambda) does not pass."""
-    pixels = width_in_pixels(piece.log_wave, width)
-    if pixels < MIN_WIDTH_PIXELS:
-        return piece
+def without_narrow(piece: Piece, span: float) -> Piece:
+    """The piece less the features that a running median over this ln(lambda) does not pass."""
     flux = piece.flux if piece.blaze is None else ratio(piece.flux, piece.blaze)
-    found = narrow_features(
-        flux, piece.good, pixels, _LEAST_HEIGHT * running_median(np.abs(flux), pixels)
-    )[0]
-    return replace(piece, good=piece.good & ~found, flux=piece.flux * ~found)
+    least = _LEAST_HEIGHT * running_median(np.abs(flux), width_in_pixels(piece.log_wave, span))
+    return piece.without(narrow_features(piece.log_wave, flux, piece.good, span, least)[0])
+
+
+def outstanding_features(residual: Floats, weight: Floats, suspected: Bools) -> Bools:
+    """The bumps in a block's residual that reach far above all others at a ``suspected`` pixel."""
+    found = np.zeros(residual.shape, bool)
+    suspected = suspected & (residual > OUTSTANDING_HEIGHT) & (weight > 0)
+    # Fewer than five pixels in a row are a spike, and are judged as one.
+    at = np.flatnonzero(suspected)
+    for i in np.unique(at[4:][at[4:] - at[:-4] == 4] // residual.shape[1]):
+        pulls = residual[i] * np.sqrt(weight[i])
+        noise = SIGMA_PER_MAD * sorted_median(np.abs(pulls[weight[i] > 0]))
+        peaks = suspected[i] & (pulls > SIGMAS * noise)
+        found[i] = _runs_through(pulls > _EDGE_SIGMAS * noise, peaks)
+    return found

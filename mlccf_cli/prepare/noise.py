@@ -14,11 +14,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
 
 from mlccf_cli.base.arrays import Bools, Floats, Single, column, ratio, row_dot
-from mlccf_cli.base.statistics import SIGMA_PER_MAD, TINY_DOUBLE
-from mlccf_cli.prepare.blocks import CELL, Block, cell_quantiles, cell_sums, cells
+from mlccf_cli.base.statistics import SIGMA_PER_MAD, SINGLE_ROUNDING
+from mlccf_cli.prepare.blocks import CELL, Block, cell_quantiles, cell_sums
 
 MIN_DEPTH = 0.1
 """The darkest that a model's line core is believed to be, relative to the continuum."""
@@ -36,21 +35,6 @@ _RIDGE = 0.3
 """The model's own shape is nearly a polynomial too, and would make the fit singular."""
 _CHANCE_EVIDENCE = 8.0
 """Chance gives a chi-square of about the number of terms. An envelope needs this much more."""
-_DRAINED, _DRAINED_NOISE = 0.8, 25
-"""The top band of a resampled spectrum has under this share of the power, and lacks more than the
-second over the root of the pixels, which chance does not."""
-_TOP_BAND, _LOWER_BAND = slice(26, 32), slice(16, 22)
-"""Of a cell's power spectrum."""
-
-_UNDRAINED, _DRAINED_AWAY = 1.8, 0.3
-"""Linear interpolation takes this many times as much from the lower band as again from there to the
-top. With under the second share left at the top, the pixels were smoothed in some other way."""
-
-_ABOVE_LINES = 0.6
-"""In cycles to a peak's sigma: above this, a line has a thousandth of its power."""
-
-_LEAST_SIGMA = 1e-6
-"""The rounding of single precision, which a noise-free spectrum still has."""
 
 
 @dataclass(frozen=True)
@@ -169,52 +153,10 @@ def _envelope(rough: Roughness, floor: Floats) -> Floats:
     return envelope
 
 
-def cell_power(values: Floats, weight: Floats, every: int = 1) -> Floats:
-    """Each row's mean power spectrum in every n-th of its whole cells: of white noise, its
-    variance."""
-    values, weight = cells(values)[:, ::every], cells(weight)[:, ::every]
-    whole = np.asarray((weight > 0).all(axis=-1))  # A hole would add white power.
-    taper = np.hanning(CELL).astype(Single)
-    power = np.abs(fft.rfft(values * np.sqrt(weight) * taper)) ** 2
-    by_row = (whole[:, None].astype(Single) @ power)[:, 0].astype(float)
-    return ratio(by_row, whole.sum(axis=1, keepdims=True) * float(taper @ taper))
-
-
-def mean_shape(power: Floats) -> Floats:
-    """The sum of the rows' power spectra, scaled to equal power."""
-    return np.asarray(ratio(1.0, power.sum(axis=1)) @ power)
-
-
-def noise_density(power: Floats, line_pixels: float, *, resampled: bool) -> Floats:
-    """Each row's power from noise alone at the lines' frequencies, judged from just above them.
-
-    A template's misfit has the width of a line, and so no power there. NaN if it cannot be told.
-    """
-    first = int(np.clip(_ABOVE_LINES * CELL / line_pixels, 2, 20))
-    density: Floats = power[:, first : first + 12].mean(axis=1)
-    if not resampled:
-        return density
-    top, below = power[:, _TOP_BAND].mean(axis=1), power[:, _LOWER_BAND].mean(axis=1)
-    undrained = below + _UNDRAINED * (below - top)
-    return np.where(top > _DRAINED_AWAY * below, np.maximum(density, undrained), np.nan)
-
-
-def is_resampled(residual_power: Floats, n_pixels: float) -> bool:
-    """Interpolation drains the highest frequencies, where a poor template adds nothing."""
-    top, below = residual_power[_TOP_BAND].mean(), residual_power[_LOWER_BAND].mean()
-    return bool(top < below * min(_DRAINED, 1 - _DRAINED_NOISE / np.sqrt(max(n_pixels, 1))))
-
-
-def pixels_per_sample(residual_power: Floats, slope_power: Floats) -> float:
-    """How many pixels of correlated noise are worth one independent one, to a velocity."""
-    at_lines = residual_power[1:] @ slope_power[1:] / max(slope_power[1:].sum(), TINY_DOUBLE)
-    return max(1.0, float(at_lines / max(residual_power[1:].mean(), TINY_DOUBLE)))
-
-
 def pixel_sigma(flux: Floats, weight: Floats) -> Floats:
     """Each row's noise where the weight is 1, from fourth differences, which barely see lines."""
     usable = np.all([(weight > 0)[:, k : weight.shape[1] - 4 + k] for k in range(5)], axis=0)
     sizes = np.sort(np.abs(np.diff(flux, n=4, axis=1)) * np.sqrt(weight[:, 2:-2]) * usable, axis=1)
     middle = sizes[np.arange(len(sizes)), sizes.shape[1] - 1 - usable.sum(axis=1) // 2]
     sigma: Floats = middle.astype(float) * SIGMA_PER_MAD / np.sqrt(70)
-    return np.maximum(sigma, _LEAST_SIGMA)
+    return np.maximum(sigma, SINGLE_ROUNDING)

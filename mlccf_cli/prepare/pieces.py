@@ -36,6 +36,15 @@ class Piece:
     wave_error: float = 0.0
     """Of its ln(lambda), as a whole."""
 
+    @property
+    def pixel(self) -> float:
+        """The mean width of its pixels, in ln(lambda)."""
+        return float(self.log_wave[-1] - self.log_wave[0]) / len(self.flux)
+
+    def without(self, pixels: Bools) -> "Piece":
+        """The piece with these pixels marked bad."""
+        return replace(self, good=self.good & ~pixels, flux=self.flux * ~pixels)
+
     @classmethod
     def joined(cls, parts: Sequence["Piece"]) -> "Piece":
         """Stretches of one order, end to end."""

@@ -16,7 +16,7 @@ from mlccf_cli.base.settings import DEFAULT_RV_RANGE
 from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.frames.medium import convert_medium, converted
 from mlccf_cli.prepare.blocks import split_long_pieces
-from mlccf_cli.prepare.continuum import PieceStack
+from mlccf_cli.prepare.normalisation import PieceStack
 from mlccf_cli.prepare.pieces import Piece, cut_order
 from mlccf_cli.prepare.tellurics import (
     Tellurics,
@@ -69,6 +69,24 @@ class Selection:
         ]
         lost = {piece.order for piece in pieces} - {piece.order for piece in kept}
         return replace(self, pieces=kept, left_out=self.left_out | dict.fromkeys(lost, "tellurics"))
+
+    def overlapping_too(self, second: LogTemplate, lag_range: tuple[float, float]) -> "Selection":
+        """Less the pieces that a second template lacks. Raises ``MlccfError`` if that is all."""
+        pieces = [x for x in self.pieces if overlaps(x.log_wave, second, lag_range)]
+        if not pieces:
+            low, high = second.span_angstrom
+            raise MlccfError(
+                f"The second template ({low:.0f}-{high:.0f} A) covers none of what the spectrum "
+                "and the first have in common. Use another, and check its unit.",
+                Flag.NO_OVERLAP,
+            )
+        lost = {x.order for x in self.pieces} - {x.order for x in pieces}
+        left_out = self.left_out | dict.fromkeys(lost, "no_overlap")
+        return (
+            self
+            if len(pieces) == len(self.pieces)
+            else replace(self, pieces=pieces, left_out=left_out)
+        )
 
     def suits(self, template: LogTemplate | None, lag_range: tuple[float, float]) -> bool:
         """Whether another template, in the same medium, would select the same pixels."""

@@ -26,8 +26,6 @@ STRONG_DEPTH = 0.1
 MOST_LOSS = 0.2
 """Up to this share, ranges cost a tenth in precision, which is not worth the time of a fit."""
 
-FIRST_LIST_ANGSTROM = 17_130.0
-"""The first release's list ended here."""
 _SIGNAL_POWER = -4
 """A star's lines crowd to the blue, about as this power of the wavelength."""
 
@@ -58,12 +56,20 @@ class Tellurics:
     most_loss: float = 1.0
     """If the ranges would cost more than this share of the signal, the atmosphere is fitted
     instead."""
+    end_angstrom: float = np.inf
+    """Where the list was cut short, if it was."""
 
-    def first_edition(self) -> "Tellurics":
-        """As the first release had it: never fitted, and if built in, shorter."""
-        kept = self.low < (FIRST_LIST_ANGSTROM if self.most_loss < 1 else np.inf)
+    def only_masked(self, end_angstrom: float = np.inf) -> "Tellurics":
+        """The ranges up to a wavelength, which are left out whatever that costs."""
+        kept = self.low < end_angstrom
         return Tellurics(
-            self.low[kept], self.high[kept], self.depth[kept], self.medium, self.all_year
+            self.low[kept],
+            self.high[kept],
+            self.depth[kept],
+            self.medium,
+            self.all_year,
+            1.0,
+            end_angstrom,
         )
 
     def seen_by(self, pieces: Sequence[Piece]) -> "Tellurics":

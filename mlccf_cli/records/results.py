@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from mlccf_cli.base.arrays import Bools, Floats, Ints
 from mlccf_cli.base.flags import Note
 from mlccf_cli.core.ccf import Ccfs
-from mlccf_cli.core.todcor.likelihood import PairPrior
-from mlccf_cli.core.todcor.sums import PairSums
+from mlccf_cli.core.light_ratio import PairPrior
+from mlccf_cli.core.pair_sums import PairSums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +75,8 @@ class SavedPair:
     """The two templates are one."""
     blend_significance: float
     """Of two stars over one with other line shapes. Only the pixels can give it."""
+    excess: float = 1.0
+    """The factor by which template mismatch raises the fainter star's error."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class PixelFindings:
     """What only an exposure's pixels can tell. Files of the first release have the defaults."""
 
     depth_significance: float = 0.0
+    """The star's significance, if the exposure showed one by itself."""
     own_width: float = 0.0
     mismatch: float = 0.0
     noise_share: float = 1.0

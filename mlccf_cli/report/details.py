@@ -9,9 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from mlccf_cli.base.text import escape_controls
+from mlccf_cli.exposure.inspection import Inspection
 from mlccf_cli.frames.earth import MJD_EPOCH
 from mlccf_cli.report.terminal import STYLES
-from mlccf_cli.single.inspection import Inspection
 
 
 def details(rows: Sequence[Inspection], width: int) -> RenderableType:

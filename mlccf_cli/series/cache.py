@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mlccf_cli.exposure.preparation import ReusedSpectrum
 from mlccf_cli.records.spectrum import Spectrum, split_orders
-from mlccf_cli.single.preparation import ReusedSpectrum
 
 CACHE_BYTES = 80 * 2**20
 """With the sums' own ``LAYER_BYTES``, it leaves a process that co-adds HARPS under 500 MB."""

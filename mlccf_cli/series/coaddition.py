@@ -11,12 +11,16 @@ from typing import TypeGuard
 
 import numpy as np
 
-from mlccf_cli.atmosphere.habits import MIN_EXPOSURES, Habits
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
+from mlccf_cli.exposure.measurement import ExposureFit, make_row
+from mlccf_cli.exposure.preparation import prepare_spectrum
+from mlccf_cli.exposure.request import Request
+from mlccf_cli.exposure.stars import fit_stars
 from mlccf_cli.formats.spectrum.overrides import Reader
-from mlccf_cli.prepare.continuum import PieceStack
+from mlccf_cli.model.atmosphere.series_residuals import MIN_EXPOSURES, Habits
+from mlccf_cli.prepare.normalisation import PieceStack
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.leave_one_out import AlignedExposure, LeaveOneOutTemplates
@@ -30,10 +34,6 @@ from mlccf_cli.series.still_lines import (
 )
 from mlccf_cli.series.template_choice import choose_template
 from mlccf_cli.series.zero_point import is_doubtful, measure_by_type, set_zero_point
-from mlccf_cli.single.exposure import make_row
-from mlccf_cli.single.fit import fit_orders
-from mlccf_cli.single.preparation import prepare_spectrum
-from mlccf_cli.single.request import Request
 from mlccf_cli.templates.gridded import GriddedSpectrum
 from mlccf_cli.templates.loading import TemplateOptions
 from mlccf_cli.templates.merge import merge_pieces
@@ -165,6 +165,13 @@ def _add_up(
 
     for done in range(MAX_PASSES):
         earlier, state = state, state.next_pass(align(state, done))
+        # Double lines match one exposure in two ways, but a single star's template in one.
+        flags = {flag for member in state.members.values() for flag in member.result.flags}
+        if not (done or by_type) and flags & {Flag.SECOND_PEAK, Flag.FEW_LINES}:
+            with suppress(MlccfError):
+                return _add_up(
+                    names, read, request, final_velocities=final_velocities, by_type=True
+                )
         if len(state.members) == 1 or (done and _is_settled(earlier, state)):
             break
     return state
@@ -203,8 +210,10 @@ def _align_quickly(state: LeaveOneOutTemplates, spectrum: Spectrum) -> AlignedEx
     except MlccfError:
         return None
     some = PieceStack(prepared.selection.pieces[::QUICK_THINNING])
-    fit = fit_orders(some, state.guide, state.request.lag_range)
-    member = state.member(make_row(prepared, state.guide, state.request, fit))
+    stars = fit_stars(some, [state.guide], state.request.lag_range)
+    member = state.member(
+        make_row(ExposureFit(prepared, [state.guide], stars, None), state.request)
+    )
     return member if _is_sharp(member, state) else None
 
 

@@ -16,13 +16,17 @@ from mlccf_cli.core.ccf import Ccfs, LocalCcf
 from mlccf_cli.core.detection import PeakCandidate, detect_peak
 from mlccf_cli.core.orders import find_strays
 from mlccf_cli.core.peak import information_shares, locate_peak
+from mlccf_cli.core.presence import Presence
 from mlccf_cli.core.schemes import ML
 from mlccf_cli.core.solution import PeakStart, bending_width, solve_velocity, template_width
-from mlccf_cli.core.todcor.joint_fit import JointFit
+from mlccf_cli.core.todcor import Todcor
+from mlccf_cli.exposure.flags import RowContext, failed_row, flag_result, with_error_added
+from mlccf_cli.exposure.order_table import FileRows
 from mlccf_cli.records.results import Correlations, Exposure, Measurement
 from mlccf_cli.series.pair_combination import combine_pair_ccfs
-from mlccf_cli.single.flags import failed_row, flag_result, with_error_added
-from mlccf_cli.single.order_table import FileRows
+
+_NEEDED_BY_PIXELS = 6.5
+"""About the most that a file's own test of presence asks for, which the file does not hold."""
 
 
 def combine_ccfs(
@@ -30,7 +34,7 @@ def combine_ccfs(
     method: str,
     rv_range: tuple[float, float],
     orders: Collection[int] | None,
-) -> tuple[Measurement, Ccfs | JointFit | None]:
+) -> tuple[Measurement, Ccfs | Todcor | None]:
     """The row, and what a picture of it would show."""
     if not parts:
         raise MlccfError("There is nothing to combine. Give at least one exposure.")
@@ -44,10 +48,13 @@ def combine_ccfs(
         parts = _usable(parts, orders)
     except MlccfError as error:
         return failed_row(exposure, method, error, doubts), None
-    row, ccfs, best = _one_star(parts, exposure, doubts, method, rv_range)
-    detail: Ccfs | JointFit | None = ccfs
-    if parts[0].pair is not None:
-        row, detail = combine_pair_ccfs(parts, exposure, doubts, rv_range, row, best)
+    sources = [FileRows(part.exposure.file, part.rows) for part in parts]
+    counts = np.concatenate([part.n_pixels for part in parts])
+    context = RowContext(exposure, method, rv_range, sources, counts, doubts)
+    row, ccfs, best = _one_star(parts, context)
+    row, detail = (
+        (row, ccfs) if parts[0].pair is None else combine_pair_ccfs(parts, context, row, best)
+    )
     added = math.hypot(*(part.findings.zero_point_error for part in parts)) / len(parts)
     corrections = tuple(dict.fromkeys(x for part in parts for x in part.corrections))
     return replace(with_error_added(row, to_kms(added)), corrections=corrections), detail
@@ -62,12 +69,9 @@ def distinct_ccfs(parts: Sequence[Correlations]) -> list[Correlations]:
 
 
 def _one_star(
-    parts: list[Correlations],
-    exposure: Exposure,
-    doubts: list[Note],
-    method: str,
-    rv_range: tuple[float, float],
+    parts: list[Correlations], context: RowContext
 ) -> tuple[Measurement, Ccfs, PeakCandidate | None]:
+    method, rv_range = context.method, context.rv_range
     ends = np.cumsum([len(part.rejected) for part in parts])
 
     def evaluate(lags: Floats) -> LocalCcf:
@@ -81,8 +85,15 @@ def _one_star(
     ccfs = _on_one_grid([part.functions for part in parts])
     rejected = np.concatenate([part.rejected for part in parts])
     detection = detect_peak(ccfs.select(~rejected), (to_lag(rv_range[0]), to_lag(rv_range[1])))
-    depths = [part.findings.depth_significance for part in parts]
-    detection, solution = detection.by_likelihood(sum(depths) / math.sqrt(len(parts))), None
+    if (best := detection.best) and not best.presence.is_clear:
+        # With few lines, only the pixels give a fair sample of chance. A file's own test serves
+        # if that file peaks at the same place.
+        own = (x.findings.depth_significance for x in parts if _peaks_at(x, best))
+        significance = max(own, default=0.0)
+        if significance > best.presence.significance:
+            presence = Presence(significance, min(best.presence.needed, _NEEDED_BY_PIXELS))
+            detection = replace(detection, best=replace(best, presence=presence))
+    solution = None
     if (star := detection.star) is not None:
         stray = rejected | find_strays(ccfs, star, detection.rival)
         lag, local = star.lag, evaluate(np.full(len(stray), star.lag))
@@ -101,19 +112,13 @@ def _one_star(
             solution, mismatch=max(solution.mismatch, mismatch), noise_share=noise_share
         )
     else:
-        doubts = [*doubts, *_short_window(ccfs, rv_range)]
+        context = replace(context, doubts=[*context.doubts, *_short_window(ccfs, rv_range)])
+    return flag_result(context, detection, solution), ccfs, detection.best
 
-    row = flag_result(
-        exposure,
-        method,
-        rv_range,
-        detection,
-        solution,
-        sources=[FileRows(part.exposure.file, part.rows) for part in parts],
-        n_pixels=np.concatenate([part.n_pixels for part in parts]),
-        doubts=doubts,
-    )
-    return row, ccfs, detection.best
+
+def _peaks_at(part: Correlations, peak: PeakCandidate) -> bool:
+    curve = np.nan_to_num(part.functions.pooled(part.n_pixels).values[0])
+    return bool(abs(part.functions.lags[curve.argmax()] - peak.lag) < peak.width)
 
 
 def _usable(parts: list[Correlations], orders: Collection[int] | None) -> list[Correlations]:
@@ -184,7 +189,10 @@ def _mixtures(parts: Sequence[Correlations]) -> Iterable[Note]:
         yield Flag.MIXED_TEMPLATES.note(
             "These were measured against different templates, whose zero points may differ."
         )
-    if len({(part.corrections, part.exposure.secular_epoch) for part in parts}) > 1:
+    if (
+        len({(frozenset(x.corrections) - {"sunlight"}, x.exposure.secular_epoch) for x in parts})
+        > 1
+    ):
         yield Flag.MIXED_CORRECTIONS.note(
             "Sky, atmosphere, zero point or drift were corrected in some of these and not in "
             "others."

@@ -10,18 +10,20 @@ import numpy as np
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.flags import Flag
-from mlccf_cli.binary.exposure import PairFit, measure_pair
-from mlccf_cli.core.todcor.likelihood import LightRatio, PairPrior
-from mlccf_cli.core.todcor.solution import PairSolution
+from mlccf_cli.core.light_ratio import LightRatio, PairPrior
+from mlccf_cli.exposure.flags import add_notes
+from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
+from mlccf_cli.exposure.request import Request
+from mlccf_cli.fit.companion import PairTrial
+from mlccf_cli.model.light import stars_of
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.leave_one_out import AlignedExposure, LeaveOneOutTemplates
-from mlccf_cli.series.pair_choice import RATIO_EXPOSURES, PairChooser
+from mlccf_cli.series.pair_plan import plan_pair
+from mlccf_cli.series.template_choice import TemplateChooser
 from mlccf_cli.series.zero_point import set_zero_point
-from mlccf_cli.single.flags import add_notes
-from mlccf_cli.single.request import Request
-from mlccf_cli.templates.library import TemplateLibrary, TemplatePick
-from mlccf_cli.templates.stacking import Companion
+from mlccf_cli.templates.library import TemplateLibrary
+from mlccf_cli.templates.stacking import OtherLight
 from mlccf_cli.templates.template import Template
 
 MAX_PASSES = 5
@@ -46,20 +48,19 @@ class DisentangledPair:
     second: Template
     prior: PairPrior
 
-    def measure(self, spectrum: Spectrum, request: Request) -> tuple[Measurement, PairFit | None]:
+    def measure(
+        self, spectrum: Spectrum, request: Request
+    ) -> tuple[Measurement, ExposureFit | None]:
         """Both velocities of one exposure, the first against the sum of the others."""
         first, others = self.sums.for_exposure(spectrum)
-        row, fit = measure_pair(
-            spectrum, (first, self.second), self.prior, self.sums.like_the_sums(request)
+        row, fit = measure_exposure(
+            spectrum, (first, self.second), self.sums.like_the_sums(request), self.prior
         )
         row = self.sums.refer_to_mean(row, others)
-        if fit and fit.pair and self._crowding(row, fit.pair) > MAX_CROWDING:
-            row = add_notes(row, [LITTLE_MOTION])
-            if saved := row.correlations:
-                row = replace(row, correlations=replace(saved, notes=(*saved.notes, LITTLE_MOTION)))
-        return row, fit
+        is_crowded = fit and fit.stars.pair and self._crowding(row, fit.stars.pair) > MAX_CROWDING
+        return add_notes(row, [LITTLE_MOTION] if is_crowded else [], to_ccfs=True), fit
 
-    def _crowding(self, row: Measurement, pair: PairSolution) -> float:
+    def _crowding(self, row: Measurement, pair: PairTrial) -> float:
         """The share of the first star's template that may hold the second's lines at this place.
 
         An error that such exposures have in common is taken out with the star, and is found again.
@@ -74,8 +75,8 @@ class DisentangledPair:
                 # The separation changes by at least as much as the first star's velocity does.
                 moves.append(member.lag + self.sums.zero - to_lag(row.rv_kms))
             else:
-                moves.append(to_lag(two) - to_lag(one) - pair.point.separation)
-        close = np.abs(moves) < CROWDED_WIDTHS * pair.stars[1].width
+                moves.append(to_lag(two) - to_lag(one) - (pair.lags[1] - pair.lags[0]))
+        close = np.abs(moves) < CROWDED_WIDTHS * pair.evidence.templates[1].scale
         return float(np.average(close, weights=[member.error**-2 for member in others]))
 
 
@@ -98,39 +99,19 @@ def disentangle_pair(
     for done in range(MAX_PASSES + 1):
         # Until the second star is out, its light dilutes the first's lines: the ratio must be free.
         libraries = TemplateLibrary([]), library
-        chooser = PairChooser(libraries, PairPrior(), request, _own_templates(sums))
-        picks, prior = chooser.decide(names, read)
-        state = _labelled_as_summed(
-            DisentangledPair(sums, library.template(picks[1]), prior), read, request
-        )
-        prior, law = state.prior, state.prior.ratio
+        chooser = TemplateChooser(libraries, request, _own_templates(sums))
+        picks, prior = plan_pair(chooser, names, read, PairPrior())
+        state, law = DisentangledPair(sums, library.template(picks[1]), prior), prior.ratio
         if law is None or done == MAX_PASSES or _settled(earlier, law):
             break
         if len(library.templates) > 1:
-            library = library.narrowed(TemplatePick(picks[1].index))
+            library = library.only([picks[1].index])
         sums = set_zero_point(
             sums.next_pass(_members(state, names, read, request)), read(names[0]), library.templates
         )
         earlier = law
     state = replace(state, sums=replace(state.sums, notes=notes))
     return replace(state, prior=replace(prior, ratio=given.ratio or law))
-
-
-def _labelled_as_summed(
-    state: DisentangledPair, read: Callable[[str], Spectrum], request: Request
-) -> DisentangledPair:
-    """The first star is the one that was added up. A second template may fit that star better than
-    its own smeared sum does, and the ratio then comes out upside down."""
-    law, votes = state.prior.ratio, 0.0
-    if law is None or law.log <= 0:
-        return state
-    for name, member in list(state.sums.members.items())[:RATIO_EXPOSURES]:
-        row, place = state.measure(read(name), request)[0], member.lag + state.sums.zero
-        if row.rv_kms is not None and row.rv2_kms is not None:
-            votes += abs(to_lag(row.rv_kms) - place) - abs(to_lag(row.rv2_kms) - place)
-    if votes <= 0:
-        return state
-    return replace(state, prior=replace(state.prior, ratio=law.inverted()))
 
 
 def _own_templates(sums: LeaveOneOutTemplates) -> Callable[[Spectrum], Template]:
@@ -161,19 +142,23 @@ def _members(
         yield spectrum, state.sums.member(row, other)
 
 
-def _companion(fit: PairFit, law: LightRatio, blended: bool) -> Companion:
+def _companion(fit: ExposureFit, law: LightRatio, blended: bool) -> OtherLight:
     """Its lines go as deep as each order shows them. What the law took out beyond that would stand
     in the sum as emission, and every other exposure would then show a star at that place."""
-    pair, candidate, template = fit.pair, fit.companion.candidate, fit.templates[1].log
-    share = partial(_share, law, pair.depth if pair else None)
-    if candidate is None or not (pair or blended):
-        return Companion(template, None, share, share)
-    centres = candidate.joint.sums.centres
-    (seen, information), expected = candidate.joint.own_depths(1), share(centres)
-    trust = information * expected**2
+    stars, template = fit.stars, fit.templates[1].log
+    share = partial(_share, law, stars.pair.fit.usual_depth if stars.pair else None)
+    if stars.companion is None or not (stars.pair or blended):
+        return OtherLight(template, None, share, share)
+    trial = stars.companion.trial
+    centres, (seen, information) = (
+        trial.fit.likelihood.equations.centres,
+        trial.fit.own_depths(stars_of(trial.fit.model)[1]),
+    )
+    trust = information * (expected := share(centres)) ** 2
     depths, order = np.maximum((trust * seen + expected) / (trust + 1), 0), np.argsort(centres)
-    depth = partial(_between, centres[order], depths[order])
-    return Companion(template, (pair or candidate.evidence).point.lags[1], share, depth)
+    return OtherLight(
+        template, trial.lags[1], share, partial(_between, centres[order], depths[order])
+    )
 
 
 def _between(centres: Floats, depths: Floats, log_wave: Floats) -> Floats:

@@ -11,15 +11,14 @@ from mlccf_cli.base.arrays import Floats, ratio
 from mlccf_cli.base.doppler import to_kms, to_lag
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag, Note
+from mlccf_cli.exposure.flags import add_notes
+from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
+from mlccf_cli.exposure.preparation import prepare_spectrum
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.records.results import Measurement, OrderVelocity
 from mlccf_cli.records.spectrum import Spectrum
-from mlccf_cli.single.exposure import measure_exposure
-from mlccf_cli.single.fit import ExposureFit
-from mlccf_cli.single.flags import add_notes
-from mlccf_cli.single.preparation import prepare_spectrum
-from mlccf_cli.single.request import Request
 from mlccf_cli.templates.gridded import GriddedSpectrum
-from mlccf_cli.templates.stacking import Companion, StackingGrid, WeightedSums
+from mlccf_cli.templates.stacking import OtherLight, StackingGrid, WeightedSums
 from mlccf_cli.templates.template import Template
 
 LAYER_BYTES = 125 * 2**20
@@ -39,7 +38,7 @@ class AlignedExposure:
     lag: float
     error: float
     result: Measurement
-    other: Companion | None = None
+    other: OtherLight | None = None
 
 
 @dataclass(frozen=True)
@@ -141,13 +140,13 @@ class LeaveOneOutTemplates:
     ) -> tuple[Measurement, ExposureFit | None]:
         """An exposure's velocity against the others, referred to the mean of all."""
         template, others = self.for_exposure(spectrum)
-        row, fit = measure_exposure(spectrum, template, self.like_the_sums(request))
+        row, fit = measure_exposure(spectrum, [template], self.like_the_sums(request))
         return self.refer_to_mean(row, others), fit
 
     def align(self, spectrum: Spectrum) -> AlignedExposure | Measurement:
         """An exposure's place in the next pass, or its failed row. The first goes by the guide."""
         if not self.members:
-            return self.member(measure_exposure(spectrum, self.guide, self.request)[0])
+            return self.member(measure_exposure(spectrum, [self.guide], self.request)[0])
         return self.member(self.measure(spectrum, self.request)[0])
 
     def layer(self, spectrum: Spectrum, member: AlignedExposure) -> WeightedSums:
@@ -186,7 +185,7 @@ class LeaveOneOutTemplates:
         return replace(state, sums=halves[0] + halves[1], cutoff=self.canvas.noise_cutoff(*halves))
 
     def member(
-        self, result: Measurement, other: Companion | None = None
+        self, result: Measurement, other: OtherLight | None = None
     ) -> AlignedExposure | Measurement:
         """The place that a row gives its exposure; the row itself if it has no velocity."""
         if result.rv_kms is None or result.rv_err_kms is None:

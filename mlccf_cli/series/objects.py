@@ -2,9 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import erfa
 import numpy as np
@@ -58,11 +57,6 @@ class ObjectIdentity:
         # With no name either, at least files of different make are kept apart.
         make = f"{origin.sources.get('instrument')} {origin.sources.get('layout')}"
         return cls(spectrum.object, name or make)
-
-    @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> "ObjectIdentity":
-        """From the resume state. In older ones, a make of file ends with its number of orders."""
-        return cls(**{**saved, "group": re.sub(r" \d+$", "", saved["group"])})
 
     def matches(self, other: "ObjectIdentity") -> bool:
         """Whether the names agree and the places do not differ, or the places are one."""

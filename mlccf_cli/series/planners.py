@@ -1,36 +1,34 @@
-"""How an object's plan is made, and its exposures measured by it; and that for one star."""
+"""How an object's plan is made from given or built-in templates, and its exposures measured."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, TypeAlias
 
-from mlccf_cli.core.todcor.likelihood import PairPrior
+import numpy as np
+
+from mlccf_cli.base.arrays import row_dot
+from mlccf_cli.base.flags import Flag
+from mlccf_cli.base.statistics import TINY
+from mlccf_cli.core.light_ratio import PairPrior
+from mlccf_cli.exposure.flags import add_notes
+from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
+from mlccf_cli.series.pair_plan import plan_pair
 from mlccf_cli.series.plans import ObjectPlan, Read
-from mlccf_cli.series.star_plan import plan_star
-from mlccf_cli.series.template_choice import is_mismatched
-from mlccf_cli.single.exposure import measure_exposure
-from mlccf_cli.single.fit import ExposureFit
-from mlccf_cli.single.flags import add_notes
-from mlccf_cli.single.request import Request
-from mlccf_cli.templates.library import TemplateLibrary, TemplatePick
-from mlccf_cli.templates.template import Template
-
-if TYPE_CHECKING:
-    from mlccf_cli.binary.exposure import PairFit
+from mlccf_cli.series.template_choice import TemplateChooser
+from mlccf_cli.templates.library import TemplateLibrary
 
 MAX_FIRST_EXPOSURES = 3
 """The exposure that looks best may be a lamp's or a cloud's. So many are tried in its place."""
 
-Detail: TypeAlias = "ExposureFit | PairFit | None"
+Detail = ExposureFit | None
 """What lies behind a row, for its pictures."""
 
 
 @dataclass(frozen=True)
-class Planner(ABC):
-    """Makes an object's plan, and measures its exposures by it."""
+class Planner:
+    """Makes an object's plan from libraries of templates, and measures its exposures by it."""
 
     libraries: tuple[TemplateLibrary, ...]
     """One for each star. An empty one stands for ``-t self``."""
@@ -40,87 +38,117 @@ class Planner(ABC):
     @property
     def needs_survey(self) -> bool:
         """Whether a plan depends on which exposures the object has."""
-        return True
-
-    @abstractmethod
-    def plan(self, names: Sequence[str], read: Read) -> ObjectPlan:
-        """``names`` begin with the best exposure."""
-
-    @abstractmethod
-    def measure(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:
-        """One exposure's row, and the fit behind it."""
-
-    def plan_and_measure(self, spectrum: Spectrum) -> tuple[ObjectPlan, Measurement, Detail]:
-        """Plan from one exposure, and measure it."""
-        plan = self.plan([spectrum.name], lambda name: spectrum)
-        return plan, *self.measure(spectrum, plan)
-
-    def _picks(self, plan: ObjectPlan) -> list[TemplatePick]:
-        return [
-            library.located(pick, checksum, is_first_release=not plan.corrects)
-            for library, pick, checksum in zip(
-                self.libraries, plan.picks, plan.checksums, strict=True
-            )
-        ]
-
-
-class SingleStarPlanner(Planner):
-    """One star, against the likeliest template of a library."""
-
-    @property
-    def needs_survey(self) -> bool:
-        """Only a choice among templates or rotations needs the object's best exposure."""
-        return self.libraries[0].has_choice
+        return (
+            len(self.libraries) > 1
+            or self.libraries[0].has_choice
+            or not self.libraries[0].templates
+        )
 
     def plan(self, names: Sequence[str], read: Read) -> ObjectPlan:
-        """From the best exposure in which a star is found."""
-        request = replace(self.request, keep=False, shape=False)
+        """The plan for an object whose exposures have these names, the best first."""
+        if len(self.libraries) > 1:
+            return self._chosen(names, read)
+        quick = replace(self, request=replace(self.request, keep=False, shape=False))
         for name in names[:MAX_FIRST_EXPOSURES]:
-            plan, _, fit = self._plan_from(read(name), request)
-            if fit is not None and fit.start is not None:
+            plan, _, fit = quick._plan_from(read(name))
+            if fit is not None and fit.stars.model is not None:
                 break
         return plan
 
     def plan_and_measure(self, spectrum: Spectrum) -> tuple[ObjectPlan, Measurement, Detail]:
-        """The fit that makes the plan also gives the row, unless the plan changes the pixels."""
-        plan, row, fit = self._plan_from(spectrum, self.request)
+        """Plan from one exposure, and measure it. One fit serves both, if it can."""
+        plan, row, fit = self._plan_from(spectrum)
         return (plan, *self.measure(spectrum, plan)) if plan.all_year else (plan, row, fit)
 
     def measure(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:
-        """Against the plan's template, on the pixels that the plan allows."""
-        library, (pick,) = self.libraries[0], self._picks(plan)
-        if library.auto and not spectrum.object and spectrum.pointing.target is None:
+        """One exposure's row, and the fit behind it."""
+        picks = tuple(
+            x.located(*own)
+            for x, *own in zip(self.libraries, plan.picks, plan.checksums, strict=True)
+        )
+        plan = replace(plan, picks=picks)
+        if (
+            len(picks) == 1
+            and self.libraries[0].auto
+            and not spectrum.object
+            and spectrum.pointing.target is None
+        ):
             # Nothing says that these are one star, so each gets its own rotation.
-            library, favourite = (
-                (library.narrowed(pick), 0) if pick.edition else (library, pick.index)
-            )
-            plan = replace(
-                plan_star(spectrum, library, self.request, favourite),
-                all_year=plan.all_year,
-                corrects=plan.corrects,
-            )
-            (pick,) = plan.picks
-        return _measure_star(spectrum, library.template(pick), plan, self.request)
+            own = self._chosen([spectrum.name], lambda name: spectrum, picks[0].index)
+            plan = replace(own, all_year=plan.all_year)
+        return self._measured(spectrum, plan)
 
-    def _plan_from(
-        self, spectrum: Spectrum, request: Request
-    ) -> tuple[ObjectPlan, Measurement, ExposureFit | None]:
-        plan = plan_star(spectrum, self.libraries[0], request)
-        row, fit = _measure_star(spectrum, self.libraries[0].template(plan.picks[0]), plan, request)
+    def _chosen(self, names: Sequence[str], read: Read, favourite: int | None = None) -> ObjectPlan:
+        chooser, best = (
+            TemplateChooser(self.libraries, self.request, favourite=favourite),
+            read(names[0]),
+        )
+        is_pair, notes = len(self.libraries) > 1, []
+        picks, prior = (
+            plan_pair(chooser, names, read, self.given)
+            if is_pair
+            else (chooser.choose([best]), self.given)
+        )
+        if chooser.emission:
+            notes.append(
+                Flag.EMISSION.note(f"Left out for emission: {', '.join(chooser.emission)}.")
+            )
+        if chooser.apart_kms:
+            text = f"The star's lines are double, {chooser.apart_kms:.0f} km/s apart in its best exposure."
+            notes.append(Flag.DOUBLE_LINES.note(text))
+        chosen = list(zip(self.libraries, picks, strict=True))
+        log = [
+            f"  log L {x.log_likelihood:12.1f}  {self.libraries[0].describe(x.pick)}"
+            for x in chooser.scores
+        ]
+        log += [f"  chosen: {library.describe(pick)}" for library, pick in chosen if log or is_pair]
+        log += [f"  light ratio {np.exp(prior.ratio.log):.4g}"] if prior.ratio else []
+        return ObjectPlan(
+            picks,
+            prior=prior,
+            emission=tuple(chooser.emission.values()),
+            notes=tuple(notes),
+            checksums=tuple(library.checksums[pick.index] for library, pick in chosen),
+            log=(
+                f"Templates for {best.object or 'unnamed exposures'}, judged on {best.name}:",
+                *log,
+            )
+            if log
+            else (),
+        )
+
+    def _plan_from(self, spectrum: Spectrum) -> tuple[ObjectPlan, Measurement, Detail]:
+        plan = self._chosen([spectrum.name], lambda name: spectrum)
+        row, fit = self._measured(spectrum, plan)
         # Where star and template differ, each line has its own offset. Lines that came and went
         # with the season, as the tellurics move over them, would then move the velocity.
-        all_year = request.tellurics is not None and bool(is_mismatched(fit))
+        all_year = (
+            self.request.tellurics is not None and len(self.libraries) == 1 and _is_mismatched(fit)
+        )
         return replace(plan, all_year=all_year), row, fit
 
+    def _measured(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:
+        tellurics = self.request.tellurics
+        tellurics = replace(tellurics, all_year=True) if tellurics and plan.all_year else tellurics
+        templates = [x.template(pick) for x, pick in zip(self.libraries, plan.picks, strict=True)]
+        request = replace(self.request, emission=plan.emission, tellurics=tellurics)
+        row, fit = measure_exposure(spectrum, templates, request, plan.prior)
+        return add_notes(row, [x for x in plan.notes if x.flag not in row.flags], to_ccfs=True), fit
 
-def _measure_star(
-    spectrum: Spectrum, template: Template, plan: ObjectPlan, request: Request
-) -> tuple[Measurement, ExposureFit | None]:
-    request = replace(request, emission=plan.emission, corrects=plan.corrects)
-    if plan.all_year and request.tellurics is not None:
-        request = replace(request, tellurics=replace(request.tellurics, all_year=True))
-    row, fit = measure_exposure(spectrum, template, request)
-    notes = [note for note in plan.notes if note.flag not in row.flags]
-    if saved := row.correlations:
-        row = replace(row, correlations=replace(saved, notes=(*saved.notes, *notes)))
-    return add_notes(row, notes), fit
+
+def _is_mismatched(exposure: Detail) -> bool:
+    """Whether the residual has half as much variance again as the noise, in most rows.
+
+    An unexplained hundredth of the lines' variance cannot move a velocity, and is not counted.
+    """
+    if exposure is None or exposure.stars.model is None:
+        return False
+    search = exposure.stars.search
+    noise = np.concatenate([x.sigma**2 * x.count for x in search.fit.blocks])
+    total = np.concatenate(
+        [
+            row_dot(x.weight * (y.flux - 1 + x.flux), y.flux - 1 + x.flux)
+            for x, y in zip(search.fit.blocks, search.fit.fluxes, strict=True)
+        ]
+    )
+    return bool(np.median((search.fit.likelihood.squares - total / 100) / (noise + TINY)) > 1.5)

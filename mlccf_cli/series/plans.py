@@ -8,7 +8,7 @@ import numpy as np
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Note
-from mlccf_cli.core.todcor.likelihood import LightRatio, PairPrior
+from mlccf_cli.core.light_ratio import LightRatio, PairPrior
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.library import TemplatePick
 
@@ -29,11 +29,11 @@ class ObjectPlan:
     """Whether to leave out what tellurics cover in any season."""
     prior: PairPrior = field(default_factory=PairPrior)
     emission: tuple[tuple[float, float], ...] = ()
-    """As in ``Request``."""
+    """Spans of ln(lambda) to leave out, in vacuum."""
     notes: tuple[Note, ...] = ()
     """For each of its rows."""
     corrects: bool = True
-    """As in ``Request``."""
+    """False for a series that the first release began: see ``upgrades``."""
     checksums: tuple[str, ...] = field(default=(), compare=False)
     log: tuple[str, ...] = field(default=(), compare=False)
     sums: "LeaveOneOutTemplates | DisentangledPair | None" = field(default=None, compare=False)
@@ -56,7 +56,7 @@ class ObjectPlan:
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "ObjectPlan":
-        """From the resume state."""
+        """From the resume state, once that has been upgraded."""
         law = saved["ratio"]
         law = law and LightRatio(**{**law, "covariance": np.array(law["covariance"])})
         picks = tuple(TemplatePick(**pick) for pick in saved["picks"])
@@ -64,8 +64,8 @@ class ObjectPlan:
             picks,
             saved["all_year"],
             PairPrior(law, saved["seen"]),
-            emission=tuple((low, high) for low, high in saved.get("emission", ())),
-            notes=tuple(Note(**note) for note in saved.get("notes", ())),
-            corrects=saved.get("corrects", False),
+            emission=tuple((low, high) for low, high in saved["emission"]),
+            notes=tuple(Note(**note) for note in saved["notes"]),
+            corrects=saved["corrects"],
             checksums=tuple(saved["checksums"]),
         )

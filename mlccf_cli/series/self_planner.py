@@ -5,14 +5,12 @@ from contextlib import suppress
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
-from mlccf_cli.binary.exposure import PairFit
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.coaddition import coadd_exposures
 from mlccf_cli.series.disentangling import disentangle_pair
-from mlccf_cli.series.planners import MAX_FIRST_EXPOSURES, Planner
+from mlccf_cli.series.planners import MAX_FIRST_EXPOSURES, Detail, Planner
 from mlccf_cli.series.plans import ObjectPlan, Read
-from mlccf_cli.single.fit import ExposureFit
 
 
 class SelfTemplatePlanner(Planner):
@@ -43,9 +41,13 @@ class SelfTemplatePlanner(Planner):
         )
         return ObjectPlan(checksums=(sums.guide.label.checksum,), log=(log,), sums=pair or sums)
 
-    def measure(
-        self, spectrum: Spectrum, plan: ObjectPlan
-    ) -> tuple[Measurement, ExposureFit | PairFit | None]:
+    def plan_and_measure(self, spectrum: Spectrum) -> tuple[ObjectPlan, Measurement, Detail]:
+        """Raises ``MlccfError``, since one exposure cannot be its own template."""
+        return (plan := self.plan([spectrum.name], lambda name: spectrum)), *self.measure(
+            spectrum, plan
+        )
+
+    def measure(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:
         """Against the sum of the others."""
         assert plan.sums is not None
         return plan.sums.measure(spectrum, self.request)

@@ -4,11 +4,11 @@ import os
 from dataclasses import dataclass, replace
 
 from mlccf_cli.base.errors import MlccfError
-from mlccf_cli.core.todcor.likelihood import PairPrior
+from mlccf_cli.core.light_ratio import PairPrior
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.formats.tables.targets import TargetEntry
-from mlccf_cli.series.planners import Planner, SingleStarPlanner
-from mlccf_cli.single.request import Request
+from mlccf_cli.series.planners import Planner
 from mlccf_cli.templates.library import TemplateLibrary
 from mlccf_cli.templates.loading import TemplateOptions
 
@@ -32,8 +32,7 @@ class SeriesSetup:
                     "-t self is made from the exposures. Drop the other template options."
                 )
         elif len(self.stars) == 1:
-            return SingleStarPlanner((one.load(reader, tellurics),), self.request)
-        from mlccf_cli.series.pair_planner import BinaryPlanner
+            return Planner((one.load(reader, tellurics),), self.request)
         from mlccf_cli.series.self_planner import SelfTemplatePlanner
 
         if len(self.stars) == 1:
@@ -49,7 +48,7 @@ class SeriesSetup:
         first = one.load(reader, tellurics, sharp)
         same = one.unbroadened() == two.unbroadened()
         second = first if one == two else two.load(reader, tellurics, sharp if same else None)
-        return BinaryPlanner((first, second), self.request, given)
+        return Planner((first, second), self.request, given)
 
     def for_target(self, entry: TargetEntry, folder: str = "") -> "SeriesSetup":
         """With what ``--targets`` says of one object. Its paths count from ``folder``."""

@@ -11,11 +11,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from mlccf_cli.atmosphere.frame import ObserverFrame
 from mlccf_cli.base.arrays import Floats, ratio, sorted_median
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.flags import Flag, Note
 from mlccf_cli.base.statistics import SIGMA_PER_MAD
+from mlccf_cli.exposure.preparation import prepare_spectrum
+from mlccf_cli.model.atmosphere.frame import ObserverFrame
 from mlccf_cli.prepare.narrow import (
     MIN_WIDTH_PIXELS,
     narrow_features,
@@ -27,7 +28,6 @@ from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
 from mlccf_cli.series.plans import Read
-from mlccf_cli.single.preparation import prepare_spectrum
 
 BLIND_WIDTH = to_lag(240.0)
 """Interstellar, nebular and sky lines are under half as wide, even at R = 5,000."""
@@ -115,7 +115,9 @@ def narrow_lines_frame(blind: LeaveOneOutTemplates, read: Read) -> str | None:
 
 def _narrow_heights(piece: Piece) -> Floats:
     width = max(width_in_pixels(piece.log_wave, BLIND_WIDTH), MIN_WIDTH_PIXELS)
-    found, heights = narrow_features(piece.flux, piece.good, width)
+    found, heights = narrow_features(
+        piece.log_wave, piece.flux, piece.good, (width + 0.1) * piece.pixel
+    )
     level = running_median(
         np.abs(np.where(piece.good, piece.flux, np.median(piece.flux[piece.good]))), width
     )

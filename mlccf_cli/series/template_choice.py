@@ -1,195 +1,296 @@
-"""The likeliest template of a library, and the rotation that makes it likeliest."""
+"""The one chooser of templates: for each star in turn, on the spectrum less the other stars."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from mlccf_cli.base.arrays import row_dot
-from mlccf_cli.base.doppler import to_lag
+from mlccf_cli.base.arrays import Floats
+from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.base.errors import MlccfError
+from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.base.settings import MAX_VSINI_KMS
-from mlccf_cli.base.statistics import TINY
-from mlccf_cli.core.grid import LogTemplate
-from mlccf_cli.core.schemes import ML, unexplained
-from mlccf_cli.prepare.continuum import refit_continuum
+from mlccf_cli.core.grid import LogTemplate, ShiftedTemplate
+from mlccf_cli.core.presence import WEAK_MARGIN
+from mlccf_cli.exposure.measurement import ExposureFit, fit_exposure
+from mlccf_cli.exposure.preparation import frame_spectrum, select_pixels
+from mlccf_cli.exposure.request import Request
+from mlccf_cli.fit.refine import refine
+from mlccf_cli.model.emission import find_emission
+from mlccf_cli.model.gas import without_interstellar
+from mlccf_cli.model.light import LineChange, stars_of
+from mlccf_cli.prepare.pieces import Piece
+from mlccf_cli.prepare.tellurics import mask_spans
 from mlccf_cli.records.spectrum import Spectrum
-from mlccf_cli.series.type_choice import TemplateScore, pieces_in_vacuum, rank_types
-from mlccf_cli.single.fit import ExposureFit, correlate_orders, fit_orders
-from mlccf_cli.single.pixels import Pixels
-from mlccf_cli.single.preparation import prepare_spectrum
-from mlccf_cli.single.request import Request
-from mlccf_cli.templates.broadening import broaden
+from mlccf_cli.series.fourier_match import FourierSpectrum, in_vacuum
+from mlccf_cli.series.template_ranking import TemplateScore, rank_templates
 from mlccf_cli.templates.catalogue import star_types
-from mlccf_cli.templates.gridded import GriddedSpectrum
 from mlccf_cli.templates.library import TemplateLibrary, TemplatePick
 from mlccf_cli.templates.template import Template
 
-TRIAL_VSINI_KMS = (6.0, 15.0, 35.0, 80.0, 180.0, 350.0)
-"""The coarse grid of rotations. The fit starts from the best of them."""
-MAX_ROTATION_FITS = 3
-"""Each is made with the weights and velocity that the rotation before it gave."""
-_SETTLED_SHARE, _SETTLED_KMS = 0.25, 3.0
-"""A fit that changes the rotation by less than either had weights that were close enough."""
-_SURE_LIKELIHOOD, _PAST_PEAK = 500.0, 0.9
-"""Noise reaches no such log L. Once it has fallen to this share, faster rotations are not tried."""
-_BRACKET = 2.6
-"""The fit may go this factor either way: just past the neighbours on the grid."""
-_SLOW_KMS = 8.0
-"""From a start at no rotation it may go this far: past the first step of the grid."""
-_VSINI_TOLERANCE = 0.004
-"""In ln(1 + vsini): finer than any spectrum can tell."""
-_COMPANIONS = {"OB": ("B2V", "A0V"), "BA": ("A7V", "sun"), "AF": ("sun",)}
-"""Beside the likeliest type of a binary, by its group: those that a second star may be."""
+_MAX_ROTATION_FITS = 5
+"""Each is a Gauss-Newton step. They end with one that is within its error, or under a percent."""
 
-_MISMATCH = 1.5
-"""A residual with this many times the noise's variance is the template's fault."""
-_NEGLIGIBLE = 0.01
-"""An unexplained share of the variance below this cannot move a velocity, whatever the S/N."""
+Picks = tuple[TemplatePick, ...]
 
 
 def choose_template(spectrum: Spectrum, library: TemplateLibrary, request: Request) -> Template:
-    """The likeliest template of the library, broadened to fit if the library says ``auto``."""
-    return library.template(rank_templates(spectrum, library, request)[0].pick)
+    """The likeliest template of a library for one star, broadened to fit if it says ``auto``."""
+    return library.template(TemplateChooser((library,), request).choose([spectrum])[0])
 
 
-def rank_templates(
-    spectrum: Spectrum, library: TemplateLibrary, request: Request
-) -> list[TemplateScore]:
-    """The likeliest first. Its rotation is fitted; the others' are the best of a coarse grid."""
-    if library.is_built_in:
-        try:
-            return rank_types(
-                pieces_in_vacuum(spectrum, library, request), library, request.lag_range
+@dataclass
+class TemplateChooser:
+    """Chooses each star's template from its library, and keeps what it learns on the way."""
+
+    libraries: Sequence[TemplateLibrary]
+    request: Request
+    own_template: Callable[[Spectrum], Template] | None = None
+    """The first star's template for each exposure, in place of the first library."""
+    favourite: int | None = None
+    """The first star's template in other exposures, which may be of this object."""
+    scores: list[TemplateScore] = field(default_factory=list)
+    """The first star's, in the best exposure."""
+    emission: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The ln(lambda) to leave out, by line."""
+    apart_kms: float | None = None
+    """If one star was asked for and its lines are double: how far."""
+
+    def choose(self, spectra: Iterable[Spectrum]) -> Picks:
+        """From the first exposure; for a second star, from as many as it takes to see it apart."""
+        picks, merit = tuple(x.first for x in self.libraries), (False, 0.0)
+        for spectrum in spectra if any(x.has_choice for x in self.libraries) else ():
+            with suppress(MlccfError):
+                first = self._first_star(spectrum)
+                if len(picks) == 1:
+                    return self._alone(spectrum, first)
+                like = self._like(first.pick)
+                picks = (
+                    picks
+                    if merit[1]
+                    else (self.scores[0].pick, self._like(self.scores[0].pick))
+                    if self.scores
+                    else (first.pick, like)
+                )
+                own, pair = self._pair(spectrum, first.halves or first.pick)
+                picks, merit = (pair, own) if own > merit else (picks, merit)
+            if merit > (True, WEAK_MARGIN**2) or len(picks) == 1:
+                break
+        return picks
+
+    def fit(self, picks: Picks, spectrum: Spectrum) -> ExposureFit:
+        """One exposure's fit with these templates. Raises ``MlccfError`` if they cannot serve."""
+        request = replace(self.request, emission=tuple(self.emission.values()))
+        return fit_exposure(spectrum, self._templates(picks, spectrum), request)
+
+    def with_fitted_rotations(self, picks: Picks, spectra: Sequence[Spectrum]) -> Picks:
+        """The rotations that are ``auto``, as further parameters of these exposures' fits."""
+        free = [k for k, x in enumerate(self.libraries) if x.auto]
+        for _ in range(_MAX_ROTATION_FITS if free else 0):
+            squares = np.array([(picks[k].vsini_kms or 0.0) ** 2 for k in free])
+            strides = np.maximum(squares / 20, 1)
+            wider = _with_rotations(picks, free, squares + strides)
+            found = [
+                x for spectrum in spectra if (x := self._rotation_steps(picks, wider, spectrum))
+            ]
+            if not found:
+                break
+            steps, weights = np.transpose(found, (1, 0, 2))
+            change = strides * np.average(steps, axis=0, weights=weights)
+            picks = _with_rotations(
+                picks, free, (squares + change).clip(squares / 3, 3 * squares + 25)
             )
-        except MlccfError:
-            return [TemplateScore(library.first, 0.0)]
-    library = library.around(spectrum, request.lag_range)
-    scores = [_score(spectrum, library, i, request) for i in range(len(library.templates))]
-    best, *others = sorted(scores, key=lambda score: -score.log_likelihood)
-    if library.auto:
-        best = replace(best, pick=_fit_rotation(spectrum, library, best.pick, request))
-    return [best, *others]
+            if np.all(
+                np.abs(change)
+                < np.maximum(strides * weights.sum(axis=0) ** -0.5, squares / 50 + 0.3)
+            ):
+                break
+        return picks
+
+    def _templates(self, picks: Picks, spectrum: Spectrum) -> list[Template]:
+        pairs = list(zip([*self.libraries] * 2, picks, strict=False))[bool(self.own_template) :]
+        return [
+            *([self.own_template(spectrum)] if self.own_template else []),
+            *(x.template(pick) for x, pick in pairs),
+        ]
+
+    def _first_star(self, spectrum: Spectrum) -> TemplateScore:
+        """Strong emission goes before the choice. What only fills a core shows once the type is known."""
+        library = self.libraries[0]
+        if not library.has_choice:
+            return TemplateScore(library.first, 0.0)
+        prepared = select_pixels(
+            frame_spectrum(spectrum, library.templates[0], self.request), None, self.request
+        )
+        medium = prepared.medium
+        pieces = list(
+            map(without_interstellar, in_vacuum(prepared.selection.pieces, medium, library))
+        )
+
+        def ranked() -> list[TemplateScore]:
+            spans = np.array(sorted(self.emission.values())).reshape(-1, 2)
+            clear = [
+                x for piece in pieces if (x := mask_spans(piece, spans)).good.sum() >= MIN_PIXELS
+            ]
+            known = [x.pick.index for x in self.scores[:1]] or (
+                None if library.is_built_in or self.favourite is None else [self.favourite]
+            )
+            return rank_templates(
+                FourierSpectrum(clear or pieces, self.request.lag_range, medium),
+                library,
+                known,
+                self.favourite,
+            )
+
+        if self.scores:
+            return ranked()[0]
+        self.emission = find_emission(pieces, 0.0, is_hot=False) if library.is_built_in else {}
+        best = (scores := ranked())[0]
+        if library.templates[best.pick.index].label.is_hot and not (
+            best.halves and self._apart_kms(spectrum, best)
+        ):
+            more = find_emission(pieces, best.lag, is_hot=True) | self.emission
+            self.emission, is_new = more, more != self.emission
+            scores = ranked() if is_new else scores
+        self.scores = scores
+        return scores[0]
+
+    def _alone(self, spectrum: Spectrum, score: TemplateScore) -> Picks:
+        """One star's pick. If its lines are double, that of each half follows the brighter star."""
+        if not self.libraries[0].is_built_in:
+            return self.with_fitted_rotations((score.pick,), [spectrum])
+        self.apart_kms = score.halves and self._apart_kms(spectrum, score)
+        return (score.halves if score.halves and self.apart_kms else score.pick,)
+
+    def _apart_kms(self, spectrum: Spectrum, score: TemplateScore) -> float | None:
+        assert score.halves is not None
+        twins = (
+            replace(self, libraries=self.libraries[:1])
+            .fit((score.halves,) * 2, spectrum)
+            .stars.pair
+        )
+        return twins and C_KMS * twins.separation
+
+    def _like(self, first: TemplatePick) -> TemplatePick:
+        """With no second star to go by, the likeliest is one like the first."""
+        one, two = self.libraries
+        like = (
+            replace(two.first, index=first.index) if one.checksums == two.checksums else two.first
+        )
+        if one.auto and two.auto:
+            like = replace(
+                like,
+                vsini_kms=first.vsini_kms,
+                resolution=first.resolution if two.fits_resolution else None,
+            )
+        return like
+
+    def _pair(self, spectrum: Spectrum, first: TemplatePick) -> tuple[tuple[bool, float], Picks]:
+        """Whether this exposure shows the stars apart, the weaker's margin, and the two picks."""
+        alone = self.fit((first,), spectrum)
+        for second in dict.fromkeys(
+            [self._rechosen(alone, (first, self._like(first)), 1), self._like(first)]
+        ):
+            if (fit := self.fit(picks := (first, second), spectrum)).stars.pair:
+                break
+        else:
+            return (False, 0.0), picks
+        # Each star is chosen again, now that the other can be taken out.
+        for k in (k for k in range(2) if fit.stars.pair and self.libraries[k].has_choice):
+            other = (*picks[:k], self._rechosen(fit, picks, k), *picks[k + 1 :])
+            again = self.fit(other, spectrum) if other != picks else fit
+            picks, fit = (other, again) if again.stars.pair else (picks, fit)
+        assert fit.stars.pair is not None
+        return (not fit.stars.pair.is_blended, fit.stars.pair.presence.margin), picks
+
+    def _rechosen(self, exposure: ExposureFit, picks: Picks, k: int) -> TemplatePick:
+        """Star k's pick, from the exposure less every other light of its fit."""
+        library, fit, medium = self.libraries[k], exposure.stars.fit, exposure.prepared.medium
+        if not library.has_choice:
+            return picks[k]
+        stars, reach = stars_of(fit.model), 2 * exposure.stars.evidence.peak_width
+        pieces = in_vacuum(_light_alone(exposure, f"star{k + 1}"), medium, library)
+        lag = fit.model[stars[min(k, len(stars) - 1)].lag].value
+        # A star that is not yet in the fit must stand clear of the first one's misfit.
+        lags, clear_of = (
+            ((lag - reach / 2, lag + reach / 2), None)
+            if k < len(stars)
+            else (self.request.lag_range, (lag, reach))
+        )
+        spectrum = FourierSpectrum(pieces, lags, medium, clear_of, is_whole=False)
+        return rank_templates(spectrum, library, _plausible(library, exposure.templates[0]))[0].pick
+
+    def _rotation_steps(
+        self, picks: Picks, wider: Picks, spectrum: Spectrum
+    ) -> tuple[Floats, Floats] | None:
+        """How far each free rotation should go from one pick to the other, and the inverse variance."""
+        exposure = self.fit(picks, spectrum)
+        model, names = exposure.stars.model, []
+        if model is None or len(stars := stars_of(model)) < len(picks):
+            return None
+        for k, other in enumerate(self._templates(wider, spectrum)):
+            if self.libraries[k].auto:
+                other = other.around(spectrum, self.request.lag_range)
+                lines = other.in_medium(exposure.templates[k].label.medium, other.label.medium).log
+                names.append(f"{stars[k].name}.rotation")
+                model += LineChange(names[-1], stars[k], partial(_difference, lines)).fitted(30.0)
+        fit = refine(
+            model,
+            exposure.stars.fit.blocks,
+            ~exposure.stars.search.stray | (len(stars) > 1),
+            weigh=None,
+            passes=2,
+        )
+        variances = np.diagonal(fit.likelihood.covariance_of(*names))
+        return (
+            (np.array([fit.model[x].value for x in names]), 1 / variances)
+            if np.isfinite(variances).all()
+            else None
+        )
 
 
-def _score(
-    spectrum: Spectrum, library: TemplateLibrary, index: int, request: Request
-) -> TemplateScore:
-    pick = replace(library.first, index=index)
-    best = TemplateScore(pick, _log_likelihood(spectrum, library.templates[index], request))
-    for vsini_kms in TRIAL_VSINI_KMS if library.auto else ():
-        pick = TemplatePick(index, vsini_kms)
-        try:
-            broad = library.template(pick)
-        except MlccfError:
-            break
-        score = _log_likelihood(spectrum, broad, request)
-        if score > best.log_likelihood:
-            best = TemplateScore(pick, score)
-        elif best.log_likelihood > _SURE_LIKELIHOOD and score < _PAST_PEAK * best.log_likelihood:
-            break
-    return best
+def _with_rotations(picks: Picks, free: Sequence[int], squares: Floats) -> Picks:
+    speeds = dict(
+        zip(free, np.sqrt(squares.clip(0, MAX_VSINI_KMS**2)).round(2).tolist(), strict=True)
+    )
+    return tuple(replace(x, vsini_kms=speeds.get(k, x.vsini_kms)) for k, x in enumerate(picks))
 
 
-def is_mismatched(exposure: ExposureFit | None) -> bool | None:
-    """Whether the template leaves clearly more than noise unexplained; None if there is no star."""
-    if exposure is None or exposure.start is None:
-        return None
-    blocks, local = exposure.pixels.blocks, exposure.start.local
-    noise = np.concatenate([b.sigma**2 * b.count for b in blocks])
-    total = np.concatenate([row_dot(b.weight * b.flux, b.flux) for b in blocks])
-    return bool(
-        np.median(total * (unexplained(local.value) - _NEGLIGIBLE) / (noise + TINY)) > _MISMATCH
+def _difference(other: LogTemplate, shape: ShiftedTemplate, rest_log_wave: Floats) -> Floats:
+    there = other.shifted(rest_log_wave, 0.0)
+    return np.asarray(
+        (there.lines - shape.lines + (there.baseline - shape.baseline)) * there.covered
     )
 
 
-def _log_likelihood(spectrum: Spectrum, template: Template, request: Request) -> float:
-    """At its best velocity in the range. What a template does not cover, it does not explain."""
-    try:
-        stack = prepare_spectrum(spectrum, template, request).selection.stack
-    except MlccfError:
-        return 0.0
-    _, pixels, ccfs = correlate_orders(stack, template, request.lag_range)
-    inside = slice(ccfs.column(request.lag_range[0]), ccfs.column(request.lag_range[1]) + 1)
-    terms = ML.terms(
-        np.nan_to_num(ccfs.values[:, inside]).T.astype(float), pixels.counts.astype(float)
+def _light_alone(exposure: ExposureFit, name: str) -> list[Piece]:
+    """The pieces with only this light's lines left in them; with none, if the fit lacks it."""
+    fit, rows = exposure.stars.fit, []
+    for data, model in zip(fit.blocks, fit.fluxes, strict=True):
+        lines = sum(a * g.lines for key, (a, g) in model.lights.items() if key == name)
+        light = data.continuum * (1 if data.block.blaze is None else data.block.blaze)
+        rows += zip(
+            light * (1 + data.flux + lines) * (data.weight > 0), data.weight > 0, strict=True
+        )
+    return [
+        replace(x, flux=flux[: len(x.flux)].astype(float), good=good[: len(x.flux)], error=None)
+        for x, (flux, good) in zip(exposure.stars.search.pieces, rows, strict=True)
+    ]
+
+
+def _plausible(library: TemplateLibrary, first: Template) -> list[int] | None:
+    """Of the whole library, the types that are cool or no hotter than the first star's group."""
+    kinds, own = list(star_types().values()), star_types().get(first.label.name)
+    start = min((i for i, x in enumerate(kinds) if own and x.group == own.group), default=math.inf)
+    return (
+        [
+            i
+            for i, x in enumerate(kinds)
+            if x.is_cool or (i >= start and (x.group != "DA" or own is None or own.group == "DA"))
+        ]
+        if library.is_whole
+        else None
     )
-    return float(terms[0].sum(axis=1).max())
-
-
-def _fit_rotation(
-    spectrum: Spectrum, library: TemplateLibrary, pick: TemplatePick, request: Request
-) -> TemplatePick:
-    """Maximise the likelihood on the file's own pixels, with pixels and weights held fixed."""
-    for _ in range(MAX_ROTATION_FITS):
-        rough, before = library.template(pick), pick.vsini_kms or 0.0
-        try:
-            stack = prepare_spectrum(spectrum, rough, request).selection.stack
-        except MlccfError:
-            break
-        fit = fit_orders(stack, rough, request.lag_range)
-        if fit.start is None:
-            break
-        part = trim_template(library.templates[pick.index], fit.pixels, fit.start.lag)
-        vsini_kms = fit_vsini(partial(_misfit, fit), part, before, library.limb_darkening)
-        pick = replace(pick, vsini_kms=vsini_kms)
-        if abs(vsini_kms - before) < max(_SETTLED_SHARE * before, _SETTLED_KMS):
-            break
-    return pick
-
-
-def fit_vsini(
-    misfit: Callable[[LogTemplate], float],
-    sharp: GriddedSpectrum,
-    guess: float,
-    limb_darkening: float,
-) -> float:
-    """The rotation near ``guess`` that gives the least misfit."""
-    from scipy.optimize import minimize_scalar
-
-    def cost(log_vsini: float) -> float:
-        star = broaden(sharp, math.expm1(log_vsini), None, limb_darkening, holes=False)
-        trial = star.to_log_template()
-        return np.inf if trial is None else misfit(trial)
-
-    bounds = (
-        guess / _BRACKET * (guess > TRIAL_VSINI_KMS[0]),
-        min(max(guess * _BRACKET, _SLOW_KMS), MAX_VSINI_KMS),
-    )
-    best = minimize_scalar(cost, bounds=np.log1p(bounds), options={"xatol": _VSINI_TOLERANCE})
-    return round(math.expm1(best.x), 2)
-
-
-def _misfit(exposure: ExposureFit, trial: LogTemplate) -> float:
-    """-2 log L, but for a constant."""
-    assert exposure.start is not None
-    squares, counts = [], []
-    for data in exposure.pixels.blocks:
-        keep, shape = data.weight > 0, trial.shifted(data.block.log_wave, exposure.start.lag)
-        fit = refit_continuum(data, replace(shape, covered=keep), keep, hold_stiffness=True)
-        squares.append(row_dot(fit.data.weight * fit.residual, fit.residual))
-        counts.append(data.count)
-    used = ~exposure.start.stray
-    return float(np.concatenate(counts)[used] @ np.log(np.concatenate(squares)[used] + TINY))
-
-
-def trim_template(template: Template, pixels: Pixels, lag: float) -> GriddedSpectrum:
-    """The part of a template that the spectrum can see."""
-    star, margin = template.star, to_lag(3 * MAX_VSINI_KMS)
-    low = min(data.block.log_wave[:, 0].min() for data in pixels.blocks) - lag - margin
-    high = max(data.block.log_wave[:, -1].max() for data in pixels.blocks) - lag + margin
-    first, last = (max(int((x - star.start) / star.step), 0) for x in (low, high))
-    part = slice(first, last)
-    return replace(
-        star, start=star.start + first * star.step, flux=star.flux[part], known=star.known[part]
-    )
-
-
-def pair_shortlist(spectrum: Spectrum, library: TemplateLibrary, request: Request) -> list[int]:
-    """Of the whole library, the few types that are worth trying for the stars of a binary."""
-    names = [x.label.name for x in library.templates]
-    best = names[rank_templates(spectrum, library, request)[0].pick.index]
-    cooler = _COMPANIONS.get(star_types()[best].group, ("sun", "m-dwarf"))
-    return [names.index(name) for name in dict.fromkeys([best, *cooler])]

@@ -8,14 +8,14 @@ import numpy as np
 
 from mlccf_cli.base.doppler import to_kms, to_lag
 from mlccf_cli.base.flags import Flag, Note
+from mlccf_cli.exposure.measurement import measure_exposure
+from mlccf_cli.exposure.preparation import ReusedSpectrum
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Provenance, Spectrum
 from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
 from mlccf_cli.series.template_choice import choose_template
-from mlccf_cli.single.exposure import measure_exposure
-from mlccf_cli.single.preparation import ReusedSpectrum
-from mlccf_cli.single.request import Request
 from mlccf_cli.templates.catalogue import star_types
 from mlccf_cli.templates.loading import TemplateOptions
 from mlccf_cli.templates.template import Template
@@ -39,7 +39,7 @@ def is_doubtful(result: Measurement) -> bool:
 def measure_by_type(spectrum: Spectrum, request: Request) -> tuple[Template, Measurement]:
     """The likeliest built-in template, and the row against it."""
     kind = choose_template(spectrum, TemplateOptions().load(Reader(), None), request)
-    return kind, measure_exposure(spectrum, kind, request)[0]
+    return kind, measure_exposure(spectrum, [kind], request)[0]
 
 
 def _or_by_one_exposure(
@@ -79,7 +79,7 @@ def set_zero_point(
     for spare in (x for x in spares if not x.drawing) if is_doubtful(result) else ():
         guess = reference.provenance.likely_medium or spare.label.meets or spare.label.medium
         same = replace(whole, provenance=Provenance(likely_medium=guess))
-        other = measure_exposure(same, spare, request)[0]
+        other = measure_exposure(same, [spare], request)[0]
         if not is_doubtful(other) and (other.peak or 0) > _LIKE:
             result, whole = other, same
             break

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlccf_cli.base.arrays import Floats
+from mlccf_cli.base.arrays import Floats, rms
 from mlccf_cli.base.doppler import C_KMS
-from mlccf_cli.binary.exposure import TemplatePair, fit_first_star, measure_pair
-from mlccf_cli.core.todcor.likelihood import PairPrior
+from mlccf_cli.exposure.measurement import fit_exposure, measure_exposure
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.simulation.paper import BIN, N_BINS, PaperFigure
 from mlccf_cli.simulation.star import SimulatedStar, make_up_star, sample_star
-from mlccf_cli.single.request import Request
 from mlccf_cli.templates.template import Template
 
 N_ORDERS = 30
@@ -32,7 +31,7 @@ class SimulatedBinary:
     """Two made-up stars, and their perfect templates."""
 
     stars: tuple[SimulatedStar, SimulatedStar]
-    templates: TemplatePair
+    templates: tuple[Template, Template]
 
     @classmethod
     def made_up(cls, rng: np.random.Generator) -> "SimulatedBinary":
@@ -58,9 +57,13 @@ class SimulatedBinary:
         kms = np.linspace(*_REQUEST.rv_range, 801)
         for orders in (frozenset({N_ORDERS // 2}), None):
             request = replace(_REQUEST, orders=orders)
-            joint = fit_first_star(spectrum, self.templates, PairPrior(), request).joint
-            lags = joint.sums.stars[1].offsets + joint.sums.anchors[1]
-            curves.append(np.interp(kms, C_KMS * np.expm1(lags), joint.rest(1) / joint.scatter))
+            stars = fit_exposure(spectrum, self.templates, request).stars
+            todcor = stars.evidence.todcor(stars.search.fit)
+            lags, rest = (
+                todcor.sums.stars[1].offsets + todcor.sums.anchors[1],
+                todcor.residual_ccf(1),
+            )
+            curves.append(np.interp(kms, C_KMS * np.expm1(lags), rest / rms(rest[todcor.away(1)])))
         return kms, curves, truth
 
 
@@ -73,9 +76,7 @@ def run(
         for _ in range(draws):
             spectrum, truth = binary.draw(rng, ratio)
             whole, *orders = (
-                measure_pair(
-                    spectrum, binary.templates, PairPrior(), replace(_REQUEST, orders=chosen)
-                )[0]
+                measure_exposure(spectrum, binary.templates, replace(_REQUEST, orders=chosen))[0]
                 for chosen in (None, *(frozenset({n + 1}) for n in range(N_ORDERS)))
             )
             found = [

@@ -14,11 +14,14 @@ from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.settings import DEFAULT_RV_RANGE
 from mlccf_cli.base.statistics import FWHM_PER_SIGMA
 from mlccf_cli.core.schemes import SCHEMES
-from mlccf_cli.prepare.continuum import PieceStack
+from mlccf_cli.core.solution import Solution
+from mlccf_cli.exposure.stars import StarsFit, fit_stars
+from mlccf_cli.fit.velocities import measure_star
+from mlccf_cli.model.light import stars_of
+from mlccf_cli.prepare.normalisation import PieceStack
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.simulation.star import SimulatedStar, sample_star
-from mlccf_cli.single.fit import ExposureFit, fit_orders
 from mlccf_cli.templates.template import Template
 
 N_BINS = 1920
@@ -59,9 +62,7 @@ class PaperSetup:
     samples: dict[str, Floats] = field(default_factory=dict)
     """The draws behind the figures, for their histograms."""
 
-    def draw(
-        self, rng: np.random.Generator, orders: list[int], noise: Floats | float
-    ) -> ExposureFit:
+    def draw(self, rng: np.random.Generator, orders: list[int], noise: Floats | float) -> StarsFit:
         """Add noise to these orders, and fit them."""
         flux = self.flux[orders] + np.reshape(noise, (-1, 1)) * rng.standard_normal(
             (len(orders), N_BINS)
@@ -70,7 +71,7 @@ class PaperSetup:
         pieces = [
             Piece(i, self.log_wave[k], flux[i], good, None, None) for i, k in enumerate(orders)
         ]
-        return fit_orders(PieceStack(pieces), self.template, _LAG_RANGE)
+        return fit_stars(PieceStack(pieces), [self.template], _LAG_RANGE)
 
 
 def set_up(star: SimulatedStar, *, broaden: bool) -> PaperSetup:
@@ -116,7 +117,7 @@ def one_order(
     lags, errors = [], []
     for done in range(0, draws, _DRAWS_AT_ONCE):
         count = min(_DRAWS_AT_ONCE, draws - done)
-        if solution := bench.draw(rng, [N_ORDERS - 1] * count, noise).solve("ml"):
+        if solution := _solved(bench.draw(rng, [N_ORDERS - 1] * count, noise), "ml"):
             lags += solution.own.lags[solution.own.measured].tolist()
             errors += solution.own.errors[solution.own.measured].tolist()
         advance(count / draws)
@@ -133,14 +134,14 @@ def faint_orders(
     accepted = 0
     for _ in range(draws):
         fit = bench.draw(rng, list(range(N_ORDERS)), FAINT_NOISE)
-        lags = fit.ccfs.lags
+        lags = fit.search.ccfs.lags
         inside = (lags >= _LAG_RANGE[0]) & (lags <= _LAG_RANGE[1])
-        values, near = fit.ccfs.values[:, inside], np.abs(lags[inside]) < 5 * BIN
+        values, near = fit.search.ccfs.values[:, inside], np.abs(lags[inside]) < 5 * BIN
         hits["one order"] += float(near[np.nan_to_num(values).argmax(axis=1)].mean())
         for name in ("SA", "DC", "ML"):
             combined = SCHEMES[name.lower()].combine(values, np.full(N_ORDERS, float(N_BINS)))
             hits[name] += float(near[combined.argmax()])
-        accepted += fit.detection.star is not None
+        accepted += fit.search.detection.star is not None
         advance(1 / draws)
     experiment = f"ten orders, noise {FAINT_NOISE:g}"
     for name, count in hits.items():
@@ -160,7 +161,7 @@ def uneven_orders(
     for _ in range(draws):
         fit = bench.draw(rng, list(range(N_ORDERS)), 0.1 * np.arange(1.0, N_ORDERS + 1))
         for method, found in lags.items():
-            solution = fit.solve(method)
+            solution = _solved(fit, method)
             if solution and solution.peak:
                 found.append(solution.peak.lag)
                 if method == "ml":
@@ -185,10 +186,20 @@ def uneven_orders(
         yield PaperFigure(experiment, label, share, float(ndtr(high) - ndtr(low)))
 
 
-def _prominences(fit: ExposureFit, template: Template) -> dict[str, float]:
+def _solved(stars: StarsFit, method: str) -> Solution | None:
+    search = stars.search
+    if search.detection.star is None:
+        return None
+    (star,) = stars_of(search.fit.model)
+    return measure_star(
+        stars.evidence, search.fit, star, search.detection, search.stray, method
+    ).solution
+
+
+def _prominences(fit: StarsFit, template: Template) -> dict[str, float]:
     """Peak over the standard deviation of the far parts of each combined CCF."""
     reach = (FAR_BINS[1] + 1) * BIN
-    ccfs = fit.pixels.correlate(template.log.lines, (-reach, reach))
+    ccfs = fit.search.pixels.correlate(template.log.lines, (-reach, reach))
     bins = np.abs(ccfs.lags) / BIN
     far, result = (bins >= FAR_BINS[0]) & (bins <= FAR_BINS[1]), {}
     for method in PAPER_PROMINENCE:

@@ -11,7 +11,7 @@ from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.star_types import OWN_NAMES, parse_type
-from mlccf_cli.core.gaussians import LineList
+from mlccf_cli.kernels.gaussians import LineList
 
 FIRST_EDITIONS = {
     "d0cc5d062ff988eccb3524b4c96c25aa9cae1d69b8a342c4840eb39c27739f49": "sun",

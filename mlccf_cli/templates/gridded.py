@@ -8,10 +8,11 @@ from scipy import ndimage
 
 from mlccf_cli.base.arrays import Bools, Floats, Single, erode
 from mlccf_cli.base.doppler import to_lag
-from mlccf_cli.core.grid import Grid, LogTemplate
+from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.frames.medium import convert_medium
+from mlccf_cli.kernels.interpolation import Grid
+from mlccf_cli.kernels.spline_fit import smooth
 from mlccf_cli.prepare.blocks import CELL, knot_spacing
-from mlccf_cli.prepare.spline import smooth
 
 MAX_BRIDGE = to_lag(150.0)
 """Narrower holes, such as telluric lines leave, are bridged for the search."""

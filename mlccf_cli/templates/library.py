@@ -7,13 +7,12 @@ from typing import Literal
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
 from mlccf_cli.base.settings import LIMB_DARKENING
-from mlccf_cli.records.spectrum import Spectrum
-from mlccf_cli.templates.catalogue import FIRST_EDITIONS, star_types
+from mlccf_cli.templates.catalogue import star_types
 from mlccf_cli.templates.template import Template
 
 Vsini = float | Literal["auto"] | None
-_KEPT = 3
-"""Both stars of a binary and one more. Each takes some ten megabytes."""
+_KEPT = 4
+"""Both stars of a binary, each with a broader one. Each takes some ten megabytes."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,6 @@ class TemplatePick:
     """A fitted rotation, still to be applied."""
     resolution: float | None = None
     """Likewise."""
-    edition: str | None = None
-    """For a series that the first release began: the checksum of its template."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +82,8 @@ class TemplateLibrary:
         rotation = "" if vsini_kms is None else f", vsini {vsini_kms:g} km/s"
         return label.name + rotation + (f", R {pick.resolution:g}" if pick.resolution else "")
 
-    def located(self, pick: TemplatePick, checksum: str, *, is_first_release: bool) -> TemplatePick:
+    def located(self, pick: TemplatePick, checksum: str) -> TemplatePick:
         """A pick that an earlier run made, when the library may have been another."""
-        if checksum in FIRST_EDITIONS:
-            return replace(pick, index=0, edition=checksum)
-        pick = replace(pick, edition=checksum if is_first_release else None)
         if self.checksums[pick.index : pick.index + 1] == [checksum]:
             return pick
         if checksum not in self.checksums:
@@ -100,41 +94,16 @@ class TemplateLibrary:
             )
         return replace(pick, index=self.checksums.index(checksum))
 
-    def around(self, spectrum: Spectrum, lag_range: tuple[float, float]) -> "TemplateLibrary":
-        """With its built-in templates drawn for this spectrum."""
-        if not any(x.drawing for x in self.templates):
-            return self
-        return replace(self, templates=[x.around(spectrum, lag_range) for x in self.templates])
-
     def only(self, indices: Sequence[int]) -> "TemplateLibrary":
         """With only these templates."""
         return replace(self, templates=[self.templates[i] for i in indices])
 
-    def narrowed(self, pick: TemplatePick) -> "TemplateLibrary":
-        """With only the picked template, whose rotation may be fitted again."""
-        return replace(self, templates=[self._sharp(pick)])
-
     def template(self, pick: TemplatePick) -> Template:
         """The picked template, broadened. The last few are kept."""
-        if pick == TemplatePick(pick.index):
-            return self.templates[pick.index]
-        template = self._broadened.pop(pick, None) or self._sharp(pick).broadened(
+        template = self._broadened.pop(pick, None) or self.templates[pick.index].broadened(
             vsini_kms=pick.vsini_kms, resolution=pick.resolution, limb_darkening=self.limb_darkening
-        )
+        ).relabelled(choices=len(self.templates) * (3 if self.auto else 1))
         self._broadened[pick] = template
         for old in list(self._broadened)[:-_KEPT]:
             self._broadened.pop(old, None)
         return template
-
-    def _sharp(self, pick: TemplatePick) -> Template:
-        template = self.templates[pick.index]
-        if pick.edition is None:
-            return template
-        is_built_in = pick.edition in FIRST_EDITIONS
-        first = Template.first_edition(pick.edition) if is_built_in else template.first_released()
-        if first is None:
-            return template
-        vsini_kms = None if self.vsini == "auto" else self.vsini
-        return first.broadened(
-            vsini_kms=vsini_kms, resolution=self.resolution, limb_darkening=self.limb_darkening
-        )

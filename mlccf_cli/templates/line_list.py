@@ -4,7 +4,7 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import C_KMS, to_lag
-from mlccf_cli.core.gaussians import LineList
+from mlccf_cli.kernels.gaussians import LineList
 from mlccf_cli.templates.gridded import GriddedSpectrum
 
 MASK_SIGMA_KMS = 2.0

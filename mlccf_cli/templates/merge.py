@@ -11,6 +11,7 @@ from scipy import ndimage
 from mlccf_cli.base.arrays import Bools, Floats, Ints, ratio
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.statistics import TINY
+from mlccf_cli.kernels.spline_fit import smooth
 from mlccf_cli.prepare.blocks import (
     CELL,
     KNOT_SPACING,
@@ -19,9 +20,8 @@ from mlccf_cli.prepare.blocks import (
     spline_layout,
     to_block,
 )
-from mlccf_cli.prepare.continuum import level_block
+from mlccf_cli.prepare.normalisation import level_block
 from mlccf_cli.prepare.pieces import Piece
-from mlccf_cli.prepare.spline import smooth
 from mlccf_cli.templates.denoise import low_pass, noise_cutoff
 from mlccf_cli.templates.gridded import GriddedSpectrum
 from mlccf_cli.templates.septic import interpolate_septic

@@ -10,10 +10,10 @@ from scipy.linalg import block_diag
 
 from mlccf_cli.base.arrays import Bools, Floats, Single, column, erode, ratio, row_dot
 from mlccf_cli.core.grid import LogTemplate
-from mlccf_cli.prepare.continuum import MIN_CONTINUUM, PieceStack
+from mlccf_cli.kernels.spline_fit import SplineFit
+from mlccf_cli.prepare.normalisation import MIN_CONTINUUM, PieceStack
 from mlccf_cli.prepare.outliers import find_spikes
 from mlccf_cli.prepare.pieces import Piece
-from mlccf_cli.prepare.spline import SplineFit
 from mlccf_cli.templates.denoise import low_pass
 from mlccf_cli.templates.gridded import GriddedSpectrum
 from mlccf_cli.templates.septic import b_spline_terms
@@ -63,7 +63,7 @@ class WeightedSums:
 
 
 @dataclass(frozen=True)
-class Companion:
+class OtherLight:
     """A second star in one exposure, to be taken out of it."""
 
     template: LogTemplate
@@ -106,7 +106,7 @@ class StackingGrid:
         return WeightedSums(np.zeros(self.size), np.zeros(self.size))
 
     def layer(
-        self, stack: PieceStack, lag: float, guide: Template, other: Companion | None
+        self, stack: PieceStack, lag: float, guide: Template, other: OtherLight | None
     ) -> WeightedSums:
         """One exposure at rest, on the guide's continuum, weighted by its noise, less outliers."""
         sums = WeightedSums(np.zeros(self.size, Single), np.zeros(self.size, Single))
@@ -197,7 +197,7 @@ def _resample(flux: Floats, weight: Floats, good: Bools, at: Floats) -> tuple[Fl
 
 
 def _level_rows(
-    stack: PieceStack, lag: float, guide: Template, other: Companion | None
+    stack: PieceStack, lag: float, guide: Template, other: OtherLight | None
 ) -> Iterator[list[Floats]]:
     """Each row's ln(lambda) at rest, flux, inverse variance, and the guide's flux."""
     ordered, blocks = stack.normalise(guide.log.scale)

@@ -11,10 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from mlccf_cli.atmosphere.airglow import subtract_sky
-from mlccf_cli.atmosphere.frame import ObserverFrame
-from mlccf_cli.atmosphere.removal import Air, without_deep_lines
-from mlccf_cli.atmosphere.ruler import read_ruler
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.errors import MlccfError
@@ -26,13 +22,17 @@ from mlccf_cli.base.settings import (
     check_broadening,
 )
 from mlccf_cli.base.star_types import is_built_in
-from mlccf_cli.core.grid import Grid, LogTemplate
-from mlccf_cli.core.profile import isolated_lines
+from mlccf_cli.core.grid import LogTemplate
+from mlccf_cli.core.line_shape import isolated_lines
+from mlccf_cli.fit.atmosphere_removal import Air, without_deep_lines
+from mlccf_cli.fit.telluric_zero_point import read_ruler
 from mlccf_cli.formats.spectrum.foreign import SpectrumLike, as_spectrum
 from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_tellurics, read_mask
 from mlccf_cli.frames.correction import Correction, choose_correction
 from mlccf_cli.frames.evidence import locate_oxygen
 from mlccf_cli.frames.template_frame import check_at_rest, settle_template
+from mlccf_cli.model.airglow import subtract_sky
+from mlccf_cli.model.atmosphere.frame import ObserverFrame
 from mlccf_cli.prepare.pieces import Piece, cut_order
 from mlccf_cli.prepare.tellurics import Tellurics, mask_spans, observer_offset, signal_lost
 from mlccf_cli.records.quantities import plain_number
@@ -62,6 +62,8 @@ class TemplateLabel:
     notes: tuple[Note, ...] = ()
     is_hot: bool = False
     """Whether it is a built-in type whose few lines interstellar ones could outweigh."""
+    choices: int = 1
+    """About how many unlike templates it was picked from, which gives chance as many tries."""
 
 
 class Template:
@@ -112,7 +114,7 @@ class Template:
         self._set(merge_pieces(clear), label)
         if is_modelled or light is not spectrum:
             pieces = [piece for order in spectrum.orders() for piece in cut_order(*order, lag=lag)]
-            self._masked = _clear_of(ranges and ranges.first_edition(), pieces, spectrum, lag)[0]
+            self._masked = _clear_of(ranges and ranges.only_masked(), pieces, spectrum, lag)[0]
 
     @classmethod
     def built_in(cls, name: str) -> Self:
@@ -125,6 +127,7 @@ class Template:
         return cls._undrawn(Drawing(kind.name), label)
 
     @classmethod
+    @lru_cache(maxsize=2)
     def first_edition(cls, checksum: str) -> Self:
         """A built-in template as the first release had it."""
         name = FIRST_EDITIONS[checksum]
@@ -134,7 +137,7 @@ class Template:
     @classmethod
     def _undrawn(cls, drawing: Drawing, label: TemplateLabel) -> Self:
         template = cls.__new__(cls)
-        template.drawing, template.label, template._coarse, template._moved = drawing, label, {}, {}
+        template.drawing, template.label, template._moved = drawing, label, {}
         return template
 
     @cached_property
@@ -207,8 +210,8 @@ class Template:
         template.lines, template._masked = self.lines, self._masked
         return template
 
-    def first_released(self) -> "Template | None":
-        """As the first release made it, not broadened; None if that was no different."""
+    def only_masked(self) -> "Template | None":
+        """Not broadened, with no sky or atmosphere taken out of it; None if none was."""
         return self.of(merge_pieces(self._masked), self.label) if self._masked else None
 
     def in_medium(self, medium: str | None, own: str | None) -> "Template":
@@ -227,7 +230,6 @@ class Template:
 
     def _set(self, star: GriddedSpectrum, label: TemplateLabel) -> None:
         self.star, self.label = star, label
-        self._coarse: dict[int, Grid] = {}
         self._moved: dict[str, Template] = {}
         _ = self.log  # A template that cannot serve is refused at once.
 
@@ -236,18 +238,10 @@ class Template:
         """ln(lambda) and weight of the lines whose mean profile gives the line shape."""
         return isolated_lines(self.log)
 
-    def search_grid(self, pixel: float) -> Grid:
-        """Three points to the width of a peak, but no more than two to the spectrum's pixel."""
-        step = max(self.log.scale / 3, pixel / 2)
-        every = max(1, int(step / self.log.lines.step))
-        if every not in self._coarse:
-            self._coarse[every] = self.log.coarse(every)
-        return self._coarse[every]
 
-
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=6)
 def _drawn(drawing: Drawing, window: tuple[float, float]) -> Template:
-    """Both stars of a binary and one more are kept."""
+    """Both stars of a binary are kept, each with a broader one, and sunlight."""
     template = Template.of(drawing.draw(window), TemplateLabel(name="", checksum="", medium=None))
     _ = template.lines  # Its relabelled copies then share them.
     return template
@@ -277,7 +271,7 @@ def _clear_of(
         places = ObserverFrame(lag + to_lag(offset_kms), medium, is_known=True).places
         air = Air.fitted(pieces, places)
         if air and air.fit.is_seen:
-            air.fit.settle()
+            air = replace(air, fit=air.fit.fine())
             clear = air.divided()[0]
             if origin.zero_point == "tellurics":
                 clear = air.moved(clear, read_ruler(air.fit))

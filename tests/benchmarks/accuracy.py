@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from mlccf_cli import read
-from mlccf_cli.single.inspection import inspect_spectrum
+from mlccf_cli.exposure.inspection import inspect_spectrum
 from tests.support import series_trials, trials
 from tests.support.oracle import against_astropy
 from tests.support.sky import ECHELLE, ONE_ORDER

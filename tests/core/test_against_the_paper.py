@@ -6,13 +6,20 @@ from scipy.interpolate import BSpline
 from scipy.optimize import minimize_scalar
 
 from mlccf_cli.core.ccf import Ccfs, LocalCcf, local_correlation
-from mlccf_cli.core.correlation import correlate
-from mlccf_cli.core.grid import Grid, LogTemplate
+from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.peak import average_velocities, locate_peak
 from mlccf_cli.core.schemes import ML, SCHEMES
+from mlccf_cli.kernels.correlation import sum_products
+from mlccf_cli.kernels.interpolation import Grid
 from tests.support import literal
 
 ROUNDING = 1e-12
+
+
+def correlate(log_wave, flux, weight, grid, lags):
+    power, cross = sum_products(log_wave, [flux], weight, grid, lags)
+    total = np.sum(weight * flux**2, axis=1, keepdims=True)
+    return cross / np.sqrt(np.where(power > 0, power * total, np.nan))
 
 
 def smooth_noise(rng, size, sigma=3.0):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from mlccf_cli import MlccfError, Template, measure, read
-from mlccf_cli.formats.spectrum.instrument import built_in_instruments
-from mlccf_cli.formats.spectrum.schema import check_description
+from mlccf_cli.formats.descriptions.instrument import built_in_instruments
+from mlccf_cli.formats.descriptions.schema import check_description
 from mlccf_cli.frames.medium import to_vacuum
 from tests.support.files import (
     BASE_SPECS,

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mlccf_cli import Template, measure, read
+from mlccf_cli.exposure.inspection import inspect_spectrum
 from mlccf_cli.frames.medium import to_vacuum
-from mlccf_cli.single.inspection import inspect_spectrum
 from tests.support.files import run
 from tests.support.trials import KNOWN_VELOCITIES, SUN, SYNTHETIC, TRANSIT, known_velocity, only
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from astropy.time import Time
 
+from mlccf_cli.formats.descriptions.instrument import recognise
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.header import Header
 from mlccf_cli.formats.layouts.found import FoundArrays, OrderArrays
 from mlccf_cli.formats.spectrum.describe import describe_spectrum
-from mlccf_cli.formats.spectrum.instrument import recognise
 from mlccf_cli.frames.correction import choose_correction
 from mlccf_cli.frames.earth import compute_barycentric
 from mlccf_cli.records.pointing import Target

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from mlccf_cli import Spectrum, Template, measure, read
+from mlccf_cli.exposure.preparation import prepare_spectrum
+from mlccf_cli.exposure.request import Request
 from mlccf_cli.prepare import tellurics
 from mlccf_cli.series.coaddition import coadd_exposures
 from mlccf_cli.series.template_choice import choose_template
-from mlccf_cli.single.preparation import prepare_spectrum
-from mlccf_cli.single.request import Request
 from mlccf_cli.templates.library import TemplateLibrary
 from tests.support.files import run
 from tests.support.sky import ECHELLE, STAR, C, Lines, Spectrograph, spectrum

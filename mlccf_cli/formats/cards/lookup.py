@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from mlccf_cli.formats.descriptions.schema import Card
 from mlccf_cli.formats.files.header import Header, Value, to_number
-from mlccf_cli.formats.spectrum.schema import Card
 
 _AVERAGED = ("start", "mid", "berv")
 

@@ -10,7 +10,7 @@ from mlccf_cli.base.flags import Flag, Note
 from mlccf_cli.formats.cards.angles import degrees
 from mlccf_cli.formats.cards.lookup import CardLookup
 from mlccf_cli.formats.cards.places import IN_HOURS
-from mlccf_cli.formats.spectrum.instrument import Instrument
+from mlccf_cli.formats.descriptions.instrument import Instrument
 from mlccf_cli.frames import sites
 from mlccf_cli.frames.correction import HORIZON_DEG, earth_motion
 from mlccf_cli.records.pointing import Pointing, Site

@@ -20,7 +20,7 @@ from mlccf_cli.formats.cards.time_checks import (
     agree,
     best_accounts,
 )
-from mlccf_cli.formats.spectrum.instrument import Instrument
+from mlccf_cli.formats.descriptions.instrument import Instrument
 from mlccf_cli.frames.earth import MJD_EPOCH, MJD_ZERO, compute_barycentric
 from mlccf_cli.records.pointing import Target
 

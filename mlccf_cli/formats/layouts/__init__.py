@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 from mlccf_cli.base.errors import UnreadableError, WrongKindError
+from mlccf_cli.formats.descriptions.schema import Table
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.layouts import images, tables, text, unnamed
 from mlccf_cli.formats.layouts.found import FoundArrays
-from mlccf_cli.formats.spectrum.schema import Table
 
 
 def find_arrays(document: Document, data: Table) -> FoundArrays | None:

@@ -7,12 +7,12 @@ import numpy as np
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError, WrongKindError
 from mlccf_cli.base.limits import MAX_PIXELS, check_limit
+from mlccf_cli.formats.descriptions.units import angstroms_per, medium_in
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.fitsfile import Hdu
 from mlccf_cli.formats.files.header import Header
 from mlccf_cli.formats.layouts.bands import split_bands
 from mlccf_cli.formats.layouts.found import FoundArrays, as_orders
-from mlccf_cli.formats.layouts.units import angstroms_per, medium_in
 
 _LOG10_LIMIT = 6.0
 """A logarithm of Angstrom below this is decimal (to 100 um); above, natural (from 400 A)."""

@@ -7,9 +7,9 @@ import numpy as np
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError
 from mlccf_cli.base.flags import OK, Flag, Note
+from mlccf_cli.formats.descriptions.schema import ERROR_ROLES, ROLES, Table
 from mlccf_cli.formats.files.delimited import name_and_unit
 from mlccf_cli.formats.layouts.found import alternatives, usual_name
-from mlccf_cli.formats.spectrum.schema import ERROR_ROLES, ROLES, Table
 
 _STEADY = 0.97
 """The share of steps that go one way. The rest may lie between orders."""

@@ -11,8 +11,8 @@ from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError
 from mlccf_cli.base.flags import Note
 from mlccf_cli.base.limits import MAX_ORDERS, MAX_PIXELS, MIN_PIXELS, check_limit
-from mlccf_cli.formats.layouts.units import NAMES, angstroms_per, likely_unit
-from mlccf_cli.formats.spectrum.schema import ERROR_ROLES, Table
+from mlccf_cli.formats.descriptions.schema import ERROR_ROLES, Table
+from mlccf_cli.formats.descriptions.units import NAMES, angstroms_per, likely_unit
 
 PLAUSIBLE_ANGSTROM = (50.0, 1e6)
 """From X-rays to the far infrared. An axis outside is in pixels or another unit."""

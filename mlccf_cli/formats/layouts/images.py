@@ -6,14 +6,14 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import MlccfError, UnreadableError
+from mlccf_cli.formats.descriptions.instrument import matches
+from mlccf_cli.formats.descriptions.schema import ROLES, Table
+from mlccf_cli.formats.descriptions.units import medium_in
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.fitsfile import Hdu
 from mlccf_cli.formats.files.source import naming_file
 from mlccf_cli.formats.layouts import axis, multispec, polynomial
 from mlccf_cli.formats.layouts.found import FoundArrays, alternatives, as_orders, usual_name
-from mlccf_cli.formats.layouts.units import medium_in
-from mlccf_cli.formats.spectrum.instrument import matches
-from mlccf_cli.formats.spectrum.schema import ROLES, Table
 
 _SELECTOR = re.compile(r"(.*?)\s*(?:\[\s*(\.\.\.\s*,)?\s*(\d+)\s*\])?")
 

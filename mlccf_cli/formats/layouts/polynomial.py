@@ -4,9 +4,9 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError
+from mlccf_cli.formats.descriptions.schema import Table
 from mlccf_cli.formats.files.header import Header
 from mlccf_cli.formats.layouts.found import FoundArrays, as_orders
-from mlccf_cli.formats.spectrum.schema import Table
 
 MAX_DEGREE = 12
 """Pipelines use three or four; far more is a damaged card."""

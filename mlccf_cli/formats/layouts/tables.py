@@ -12,6 +12,8 @@ from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError
 from mlccf_cli.base.flags import Note
 from mlccf_cli.base.limits import MAX_ORDERS, MAX_PIXELS, MIN_PIXELS, check_limit
+from mlccf_cli.formats.descriptions.schema import ROLES, Table
+from mlccf_cli.formats.descriptions.units import medium_in
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.fitsfile import Hdu
 from mlccf_cli.formats.layouts.axis import unit_in
@@ -22,8 +24,6 @@ from mlccf_cli.formats.layouts.found import (
     as_orders,
     end_to_end,
 )
-from mlccf_cli.formats.layouts.units import medium_in
-from mlccf_cli.formats.spectrum.schema import ROLES, Table
 
 
 def read(document: Document, data: Table, *, guess: bool = False) -> FoundArrays | None:

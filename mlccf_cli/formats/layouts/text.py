@@ -10,14 +10,14 @@ import numpy as np
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError, WrongKindError
 from mlccf_cli.base.limits import MIN_PIXELS
+from mlccf_cli.formats.descriptions.schema import Table
+from mlccf_cli.formats.descriptions.units import medium_in
 from mlccf_cli.formats.files import delimited
 from mlccf_cli.formats.files.delimited import Splitter, is_comment, name_and_unit, number
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.layouts.axis import unit_in
 from mlccf_cli.formats.layouts.columns import guess_columns, named_columns
 from mlccf_cli.formats.layouts.found import FoundArrays, end_to_end, usual_name
-from mlccf_cli.formats.layouts.units import medium_in
-from mlccf_cli.formats.spectrum.schema import Table
 
 _SAMPLE = 60
 """Lines from the middle of the file, by which the delimiter and the columns are judged."""

@@ -4,9 +4,9 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.limits import MIN_PIXELS
+from mlccf_cli.formats.descriptions.schema import Table
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.layouts.found import FoundArrays, as_orders
-from mlccf_cli.formats.spectrum.schema import Table
 
 _MAX_PLANES = 12
 """An axis with more is one of orders or pixels, not of kinds of data."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from mlccf_cli.core.todcor.likelihood import LightRatio, PairPrior
-from mlccf_cli.core.todcor.sums import KINDS, PairSums, TemplateProducts
+from mlccf_cli.core.light_ratio import LightRatio, PairPrior
+from mlccf_cli.core.pair_sums import KINDS, PairSums, TemplateProducts
 from mlccf_cli.formats.files.fitsfile import Hdu, escape_text, unescape_text
 from mlccf_cli.records.results import SavedPair
 
@@ -36,6 +36,7 @@ def to_hdus(pair: SavedPair) -> list[Any]:
         ALIKE=int(pair.alike),
         SEEN=int(pair.prior.seen),
         BLENDSIG=pair.blend_significance,
+        EXCESS=pair.excess,
     )
     if law is not None:
         values = law.log, law.slope, law.pivot, *law.covariance[np.triu_indices(2)]
@@ -72,6 +73,7 @@ def from_hdus(hdus: dict[str, Hdu], n_rows: int) -> SavedPair:
         vsini_kms=(images[0].header.number("VSINI"), images[1].header.number("VSINI")),
         alike=bool(header.number("ALIKE")),
         blend_significance=header.number("BLENDSIG") or 0.0,
+        excess=header.number("EXCESS") or 1.0,
     )
 
 

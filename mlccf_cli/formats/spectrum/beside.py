@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from mlccf_cli.base.errors import MlccfError
+from mlccf_cli.formats.descriptions.schema import ERROR_ROLES, Table
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.layouts.found import FoundArrays, as_orders
-from mlccf_cli.formats.spectrum.schema import ERROR_ROLES, Table
 
 
 def with_files_beside(found: FoundArrays, document: Document, beside: Table) -> FoundArrays:

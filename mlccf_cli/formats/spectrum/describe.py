@@ -14,10 +14,10 @@ from mlccf_cli.formats.cards.lookup import CardLookup
 from mlccf_cli.formats.cards.observatory import read_site
 from mlccf_cli.formats.cards.places import read_target
 from mlccf_cli.formats.cards.times import mid_exposure
+from mlccf_cli.formats.descriptions.instrument import Instrument, matches
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.header import Header
 from mlccf_cli.formats.layouts.found import FoundArrays, OrderArrays
-from mlccf_cli.formats.spectrum.instrument import Instrument, matches
 from mlccf_cli.frames.earth import MJD_EPOCH
 from mlccf_cli.records.pointing import Pointing
 from mlccf_cli.records.spectrum import Provenance, Spectrum

@@ -13,11 +13,11 @@ import numpy as np
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import is_path
+from mlccf_cli.formats.descriptions.instrument import recognise
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.header import Header
 from mlccf_cli.formats.layouts.found import FoundArrays, OrderArrays
 from mlccf_cli.formats.spectrum.describe import describe_spectrum
-from mlccf_cli.formats.spectrum.instrument import recognise
 from mlccf_cli.formats.spectrum.reading import read
 from mlccf_cli.records.quantities import plain_array
 from mlccf_cli.records.spectrum import Spectrum

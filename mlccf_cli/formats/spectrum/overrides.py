@@ -8,13 +8,13 @@ from functools import cached_property, partial
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, OtherObjectError
 from mlccf_cli.base.flags import DOUBTED_FACT, OK, Flag
 from mlccf_cli.formats.cards.stamps import DAY_S
+from mlccf_cli.formats.descriptions.instrument import InstrumentDescription, load_description
+from mlccf_cli.formats.descriptions.schema import Table
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.inputs import is_word
 from mlccf_cli.formats.files.source import naming_file
-from mlccf_cli.formats.spectrum.instrument import InstrumentDescription, load_description
 from mlccf_cli.formats.spectrum.open_files import OpenFiles
 from mlccf_cli.formats.spectrum.reading import SpectrumFile, is_named
-from mlccf_cli.formats.spectrum.schema import Table
 from mlccf_cli.formats.tables.observing_log import LogEntry, ObservingLog, read_log
 from mlccf_cli.formats.tables.targets import TargetEntry, name_key, parse_coords, read_targets
 from mlccf_cli.frames.sites import parse_site

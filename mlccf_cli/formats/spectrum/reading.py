@@ -10,6 +10,14 @@ from functools import cached_property
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, UnreadableError, WrongKindError
 from mlccf_cli.base.files import is_path
 from mlccf_cli.base.parsing import parse_columns
+from mlccf_cli.formats.descriptions.instrument import (
+    Instrument,
+    InstrumentDescription,
+    load_description,
+    matches,
+    recognise,
+)
+from mlccf_cli.formats.descriptions.schema import ROLES, Table
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.fitsfile import KIND_CARD, VERSION_CARD, refuse_fits_name
 from mlccf_cli.formats.files.source import naming_file
@@ -18,14 +26,6 @@ from mlccf_cli.formats.layouts.found import assemble
 from mlccf_cli.formats.saved.plain import FORMAT_VERSION
 from mlccf_cli.formats.spectrum.beside import with_files_beside
 from mlccf_cli.formats.spectrum.describe import describe_spectrum
-from mlccf_cli.formats.spectrum.instrument import (
-    Instrument,
-    InstrumentDescription,
-    load_description,
-    matches,
-    recognise,
-)
-from mlccf_cli.formats.spectrum.schema import ROLES, Table
 from mlccf_cli.formats.spectrum.stars import StarRows, find_stars, for_one_star
 from mlccf_cli.formats.tables.targets import name_key
 from mlccf_cli.records.spectrum import Spectrum

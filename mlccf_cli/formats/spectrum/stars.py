@@ -11,12 +11,12 @@ import numpy as np
 
 from mlccf_cli.base.errors import UnreadableError
 from mlccf_cli.formats.cards.lookup import CardLookup
+from mlccf_cli.formats.descriptions.instrument import Instrument, matches
+from mlccf_cli.formats.descriptions.schema import Card
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.fitsfile import DecodedHdu, Hdu
 from mlccf_cli.formats.files.header import Header, to_number
 from mlccf_cli.formats.layouts import multispec
-from mlccf_cli.formats.spectrum.instrument import Instrument, matches
-from mlccf_cli.formats.spectrum.schema import Card
 
 STAR_NAME, STAR_RA, STAR_DEC = "MLCCF NAME", "MLCCF RA", "MLCCF DEC"
 """The cards in which an aperture's own name and position are handed on."""

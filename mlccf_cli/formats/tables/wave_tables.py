@@ -8,11 +8,11 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import MlccfError
+from mlccf_cli.formats.descriptions.units import angstroms_per, likely_unit, medium_in
 from mlccf_cli.formats.files import delimited
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.layouts.axis import unit_in
 from mlccf_cli.formats.layouts.found import usual_name
-from mlccf_cli.formats.layouts.units import angstroms_per, likely_unit, medium_in
 
 _SHORTEST_ANGSTROM, _LONGEST_ANGSTROM = 500, 1e6
 """A column outside these is pixels or weights."""

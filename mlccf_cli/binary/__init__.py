@@ -1,1 +1,0 @@
-"""One exposure of two stars: only what differs from one."""

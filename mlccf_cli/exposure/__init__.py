@@ -1,0 +1,1 @@
+"""One exposure, from its spectrum to its row in the result table."""

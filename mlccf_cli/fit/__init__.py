@@ -1,0 +1,1 @@
+"""The one fit: search, refine, and test whether a component is there."""

@@ -1,0 +1,172 @@
+"""Instruments as data: load, check and recognise the descriptions in ``instruments/``.
+
+docs/adding-an-instrument.md explains the form.
+"""
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from datetime import date
+from functools import cache
+from importlib import resources
+from typing import Any
+
+from mlccf_cli.base.errors import MlccfError
+from mlccf_cli.formats.descriptions.schema import Card, Table, check_description, parse_cards
+from mlccf_cli.formats.files.document import Document
+from mlccf_cli.formats.files.encoding import decode
+from mlccf_cli.formats.files.source import load_bytes, naming_file
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """One kind of file: a description with its variant chosen and all that it inherits."""
+
+    name: str
+    family: str = ""
+    """Its name without the variant's."""
+    jumps: Sequence[date] = ()
+    """The days on which its zero point jumped."""
+    title: str = ""
+    tried: bool = False
+    medium: str | None = None
+    frame: str | None = None
+    frame_doubt: str = ""
+    """Why the frame cannot be known, if ``frame`` is not given."""
+    site: str | list[float] | None = None
+    wave_unit: str = ""
+    precise_berv: bool = False
+    dopcor_is_frame: bool = False
+    zero_point: str = "file"
+    data: Table = field(default_factory=dict)
+    sky: Table = field(default_factory=dict)
+    """Like ``data``, for a sky fibre that is still to be subtracted."""
+    cards: Mapping[str, tuple[Card, ...]] = field(default_factory=dict)
+    own_roles: frozenset[str] = frozenset()
+    """The quantities for which it lists other cards than the usual ones."""
+    first_card_counts: bool = False
+    beside: Table = field(default_factory=dict)
+    stars: Table = field(default_factory=dict)
+    refuse: list[Table] = field(default_factory=list)
+    caution: list[Table] = field(default_factory=list)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it describes one pipeline's files, and not those that anyone may write."""
+        return self.name not in ("unknown", "plain")
+
+
+@dataclass(frozen=True)
+class InstrumentDescription:
+    """The content of one TOML file, with its ancestors merged in."""
+
+    table: Table
+    _resolved: dict[int, Instrument] = field(default_factory=dict, compare=False, repr=False)
+
+    def recognises(self, document: Document) -> bool:
+        """Whether the file is from this instrument."""
+        return "match" in self.table and matches(self.table["match"], document)
+
+    def resolve(self, document: Document) -> Instrument:
+        """The instrument, in the variant that fits this file."""
+        variants = self.table.get("variant", [])
+        fits = (i for i, one in enumerate(variants) if matches(one.get("match", {}), document))
+        if (index := next(fits, -1)) not in self._resolved:
+            self._resolved[index] = self._with(variants[index] if index >= 0 else {})
+        return self._resolved[index]
+
+    def _with(self, variant: Table) -> Instrument:
+        table = _merged(self.table, variant)
+        table["family"] = self.table["name"]
+        table["name"] = " ".join(filter(None, (self.table["name"], variant.get("name"))))
+        table = _with_prefix(table, table.get("prefix", ""))
+        usual = _bundled()["_common"]["cards"]
+        table["own_roles"] = frozenset(k for k, x in table["cards"].items() if x != usual.get(k))
+        table["cards"] = {role: parse_cards(entry) for role, entry in table["cards"].items()}
+        return Instrument(**{f.name: table[f.name] for f in fields(Instrument) if f.name in table})
+
+
+def matches(rule: Table | list[Table], document: Document) -> bool:
+    """Every key's pattern must match in full; a list of rules needs just one to hold."""
+    if isinstance(rule, list):
+        return any(matches(one, document) for one in rule)
+    return all(
+        any(re.fullmatch(pattern, fact, re.IGNORECASE) for fact in document.facts(key))
+        for key, pattern in rule.items()
+    )
+
+
+def recognise(document: Document) -> InstrumentDescription:
+    """The built-in description that fits a file, or the one of common conventions."""
+    found = (one for one in built_in_instruments().values() if one.recognises(document))
+    return next(found, None) or InstrumentDescription(_inherited(_bundled()["_common"]))
+
+
+@cache
+def built_in_instruments() -> dict[str, InstrumentDescription]:
+    """By name, in the sequence in which they are tried."""
+    tables = [_inherited(table) for name, table in _bundled().items() if not name.startswith("_")]
+    tables.sort(key=lambda table: (-table.get("priority", 0), table["name"]))
+    return {table["name"]: InstrumentDescription(table) for table in tables}
+
+
+def load_description(choice: str) -> InstrumentDescription:
+    """A built-in instrument by name, or a user's TOML file."""
+    for name, description in built_in_instruments().items():
+        if _plain(name) == _plain(choice):
+            return description
+    if not choice.lower().endswith(".toml"):
+        raise MlccfError(
+            f"There is no instrument {choice!r}. Give a .toml file, or one of "
+            f"{', '.join(sorted(built_in_instruments()))}."
+        )
+    with naming_file(choice):
+        try:
+            table = tomllib.loads(
+                decode(load_bytes(choice)).replace("\r\n", "\n").replace("\r", "\n")
+            )
+        except tomllib.TOMLDecodeError as error:
+            raise MlccfError(f"not valid TOML: {error}. Correct that place.") from error
+        table = check_description(table)
+        table.setdefault("name", re.split(r"[\\/]", choice)[-1][: -len(".toml")])
+        return InstrumentDescription(_inherited(table))
+
+
+@cache
+def _bundled() -> dict[str, Table]:
+    folder = resources.files("mlccf_cli.formats") / "instruments"
+    files = {f.name.removesuffix(".toml"): f for f in folder.iterdir() if f.name.endswith(".toml")}
+    return {
+        name: {"name": name, **tomllib.loads(f.read_text("utf-8"))} for name, f in files.items()
+    }
+
+
+def _inherited(table: Table) -> Table:
+    if table is _bundled()["_common"]:
+        return table
+    parent = table.get("extends", "_common").lower()
+    if parent not in _bundled():
+        raise MlccfError(f"extends names {parent!r}, which is no built-in instrument.")
+    return _merged(_inherited(_bundled()[parent]), table)
+
+
+def _merged(parent: Table, child: Table) -> Table:
+    table = parent | child
+    table["cards"] = parent.get("cards", {}) | child.get("cards", {})
+    for key in ("refuse", "caution", "variant"):
+        table[key] = [*child.get(key, []), *parent.get(key, [])]
+    return table
+
+
+def _with_prefix(value: Any, prefix: str) -> Any:
+    if isinstance(value, str):
+        return value.replace("{prefix}", prefix)
+    if isinstance(value, dict):
+        items = ((key, item) for key, item in value.items() if key != "variant")
+        return {_with_prefix(key, prefix): _with_prefix(item, prefix) for key, item in items}
+    return [_with_prefix(item, prefix) for item in value] if isinstance(value, list) else value
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", name.lower())

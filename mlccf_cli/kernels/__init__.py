@@ -1,0 +1,1 @@
+"""Loops over pixels. Arrays in, arrays out; no astronomy."""

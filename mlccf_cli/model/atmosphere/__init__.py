@@ -1,0 +1,1 @@
+"""The Earth's atmosphere as an absorber."""

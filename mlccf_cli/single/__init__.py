@@ -1,1 +1,0 @@
-"""One exposure of one star. ``exposure.measure_exposure`` is its table of contents."""
