@@ -22,8 +22,8 @@ from mlccf_cli.model.atmosphere.lines import (
     optical_depths,
 )
 from mlccf_cli.prepare.pieces import cut_order
-from tests.support.trials import DATA, only
 from tools.bundled_data import PACKAGE
+from tools.paths import DATA, only
 
 # Molecules a square centimetre, kelvin, atmospheres: 3 mm of water, on a mountain of 780 hPa.
 COLUMNS = {

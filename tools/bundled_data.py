@@ -4,16 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from mlccf_cli.atmosphere.lines import SPAN_ANGSTROM, STEP, optical_depths
 
 import mlccf_cli
 from mlccf_cli import Template, read
+from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.formats.tables.line_lists import read_tellurics
 from mlccf_cli.frames.medium import convert_medium
 from mlccf_cli.model.atmosphere.lines import SPAN_ANGSTROM, STEP, optical_depths
 from mlccf_cli.prepare import tellurics
-from tests.support.sky import C
-from tests.support.trials import DATA, SUN, only
 from tools.decompose import decompose
+from tools.paths import DATA, SUN, only
 
 PACKAGE = Path(mlccf_cli.__file__).parent
 BARNARD_KMS = -110.28
@@ -58,8 +59,8 @@ def star(name, *sources):
             convert_medium(np.exp(x), template.label.medium, "vacuum")
             for x in (found.log_wave, found.spans)
         )
-        lines.append(np.c_[wave, found.depth, C * found.sigma])
-        spans.append(ends[ends[:, 1] > ends[:, 0] * (1 + 10 / C)])
+        lines.append(np.c_[wave, found.depth, C_KMS * found.sigma])
+        spans.append(ends[ends[:, 1] > ends[:, 0] * (1 + 10 / C_KMS)])
     folder = "templates/data"
     save(
         f"{folder}/{name}.csv",
@@ -74,7 +75,9 @@ def star(name, *sources):
 def barnard(pattern):
     """Several exposures serve as the overlapping orders of one."""
     spectra = [read(path) for path in sorted(DATA.glob(pattern))]
-    shifts = [(1 + (s.berv_kms or 0) / C) / (1 + (spectra[0].berv_kms or 0) / C) for s in spectra]
+    shifts = [
+        (1 + (s.berv_kms or 0) / C_KMS) / (1 + (spectra[0].berv_kms or 0) / C_KMS) for s in spectra
+    ]
     wave = np.vstack([s.wave * shift for s, shift in zip(spectra, shifts, strict=True)])
     both = replace(spectra[0], wave=wave, flux=np.vstack([s.flux for s in spectra]), error=None)
     return Template(both, rv_kms=BARNARD_KMS)

@@ -8,9 +8,9 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from mlccf_cli import read
+from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.frames.medium import to_vacuum
-from tests.support.sky import C
-from tests.support.trials import DATA, SYNTHETIC
+from tools.paths import DATA, SYNTHETIC
 
 CREDIT = """\
 # Vacuum wavelengths in Angstrom, written by `make marker-lines`.
@@ -26,9 +26,9 @@ STEP_KMS = 0.5
 
 def dips(wave, flux, low, high, resolution, least):
     """Wavelengths and depths of the minima, as a spectrograph of this resolution sees them."""
-    log_wave = np.arange(np.log(low), np.log(high), STEP_KMS / C)
+    log_wave = np.arange(np.log(low), np.log(high), STEP_KMS / C_KMS)
     seen = gaussian_filter1d(
-        np.interp(log_wave, np.log(wave), flux), C / resolution / 2.355 / STEP_KMS
+        np.interp(log_wave, np.log(wave), flux), C_KMS / resolution / 2.355 / STEP_KMS
     )
     places, facts = find_peaks(-seen, prominence=least, wlen=round(120 / STEP_KMS))
     return np.exp(log_wave[places]), facts["prominences"]

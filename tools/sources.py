@@ -17,7 +17,7 @@ from mlccf_cli.base.doppler import C_KMS, to_lag
 from mlccf_cli.frames.medium import to_vacuum
 from mlccf_cli.prepare.tellurics import built_in_tellurics
 from mlccf_cli.templates.gridded import GriddedSpectrum
-from tests.support.trials import DATA, only
+from tools.paths import DATA, only
 
 FIRST_ANGSTROM, LAST_ANGSTROM = 3660.0, 24_300.0
 """The library's range, with room for a velocity."""
