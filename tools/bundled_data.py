@@ -25,8 +25,8 @@ CREDITS = {
     "sun": "Measured from a HARPS spectrum of Ganymede (ESO), as distributed with FASMA\n"
     "(github.com/MariaTsantaki/FASMA-synthesis, MIT licence).",
     "m-dwarf": "Measured from spectra of Barnard's star: HARPS (ESO), as distributed with the KPF\n"
-    "pipeline (github.com/Keck-DataReductionPipelines/KPF-Pipeline, BSD-3-Clause), and HPF\n"
-    "(github.com/gummiks/hpfspec, MIT).",
+    "pipeline (github.com/Keck-DataReductionPipelines/KPF-Pipeline, whose licence is\n"
+    "Caltech's, for non-commercial use), and HPF (github.com/gummiks/hpfspec, MIT).",
 }
 
 
