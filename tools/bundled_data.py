@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from mlccf_cli.atmosphere.lines import SPAN_ANGSTROM, STEP, optical_depths
 
 import mlccf_cli
 from mlccf_cli import Template, read

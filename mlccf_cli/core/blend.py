@@ -6,6 +6,7 @@ templates, any symmetric profile that falls from its centre, and a little of any
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _SHAPE_LEEWAY = 0.001, 0.03
 """The share of a star's lines by which spots or a transit may reshape them; and the share of its
 template's mismatch that may be alike in all lines, as a lopsided instrument profile is."""
 _TYPE_LEEWAY = 0.03, 0.1
-"""The same for the second template, in so far as it is unlike the first: their zero points differ."""
+"""The same for the second template, as far as it is unlike the first: their zero points differ."""
 
 
 def blend_significance(
@@ -26,14 +27,15 @@ def blend_significance(
     amount: float,
     width: float,
     mismatch: float,
-    n_lines: Floats,
+    n_lines: Sequence[float],
 ) -> float:
     """The root of the fall in chi-square from one star to two, in units of what chance gives.
 
     ``products`` are the cross spectra [frequency, i, j], at the angular frequencies ``omega``, of
-    both templates at the first star's lag and of the residual. The fit has ``amount`` of the second,
-    ``separation`` further on. ``width`` is that of the first star's peak, and ``mismatch`` the
-    templates' rms misfit over the rms of their lines. Over the few ``n_lines`` that each may have, it does not average out.
+    both templates at the first star's lag and of the residual. The fit has ``amount`` of the
+    second, ``separation`` further on. ``width`` is that of the first star's peak, and ``mismatch``
+    the templates' rms misfit over the rms of their lines. Over the few ``n_lines`` that each may
+    have, it does not average out.
     """
     from scipy.optimize import minimize_scalar, nnls
 
@@ -51,8 +53,8 @@ def blend_significance(
 
     def misfit(centre: float, *lights: Floats) -> float:
         design = np.array([*(shapes * np.exp(-1j * omega * centre)[:, None]), *lights, spectrum])
-        design = np.linalg.qr(design.reshape(len(design), -1).view(float).T, "r")
-        return float(nnls(design[:, :-1], design[:, -1], maxiter=50 * len(design))[1]) ** 2
+        design = design.reshape(len(design), -1).view(float).T
+        return float(nnls(design[:, :-1], design[:, -1], maxiter=50 * design.shape[1])[1]) ** 2
 
     centres = np.linspace(min(separation, 0) - width / 4, max(separation, 0) + width / 4, 6)
     bounds = min(centres, key=misfit) + np.diff(centres[:2]) * [-1, 1]
@@ -62,6 +64,6 @@ def blend_significance(
     likeness = max(both, 0) ** 2 / (one * two + TINY)
     two, overlap = two * amount**2, math.exp(-((separation / width / 2) ** 4))
     shape, kind = (np.polyval(x[::-1], mismatch) ** 2 for x in (_SHAPE_LEEWAY, _TYPE_LEEWAY))
-    few = overlap * mismatch**2 / n_lines
+    few = overlap * mismatch**2 / np.maximum(n_lines, 1)
     leeway = (shape + few[0]) * one * likeness + (kind * overlap + few[1]) * two * (1 - likeness)
     return math.sqrt(max(single.fun - double, 0) / (1 + leeway))

@@ -31,7 +31,7 @@ class PeakCandidate:
     width: float
     """Gaussian sigma, from the width at half height."""
     height: float = 1.0
-    """Over that of the highest peak."""
+    """In units that the peaks of one detection share."""
     match: float = 0.0
     """The orders' mean correlation."""
     expected_match: float = 0.0
@@ -89,8 +89,8 @@ def detect_peak(ccfs: Ccfs, lag_range: tuple[float, float]) -> Detection:
     chance, expected, perfect = detection_function(ccfs)
     curve = np.nan_to_num(chance)
     middle = curve[1:-1]
-    peaks = 1 + np.flatnonzero((middle > curve[:-2]) & (middle >= curve[2:]) & (middle > 0))
-    if not len(peaks := peaks[np.argsort(-curve[peaks])]):
+    tops = 1 + np.flatnonzero((middle > curve[:-2]) & (middle >= curve[2:]) & (middle > 0))
+    if not (peaks := tops[np.argsort(-curve[tops])].tolist()):
         return Detection(None)
 
     def candidate(column: int, away: Bools) -> PeakCandidate:

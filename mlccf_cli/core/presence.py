@@ -15,6 +15,8 @@ from mlccf_cli.base.statistics import TINY_DOUBLE
 
 FALSE_ALARM = 1e-4
 """The odds that chance gives a component: once in 10,000 searches."""
+PROMISING = 3.0
+"""A peak that stands fewer times its scatter high is not worth a fit."""
 WEAK_MARGIN = 1.25
 """A significance within this factor of the one needed is too near to chance for ``ok``."""
 _CLEAR_SIGNIFICANCE = 10.0

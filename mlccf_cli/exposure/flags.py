@@ -157,7 +157,8 @@ def _no_detection(detection: Detection, span: str) -> Note:
         )
     found = ""
     if best is not None and 0 < best.presence.margin < 1:
-        found = f" (the best reaches {best.presence.significance:.1f} of {best.presence.needed:.1f} needed)"
+        reached, needed = best.presence.significance, best.presence.needed
+        found = f" (the best reaches {reached:.1f} of {needed:.1f} needed)"
     return Flag.NO_PEAK.note(f"No significant peak between {span}{found}.")
 
 

@@ -58,7 +58,7 @@ def fit_exposure(
     prepared, templates = prepare_for_all(spectrum, templates, request)
     sky, stack = SkyOfExposure.of(prepared), prepared.selection.stack
     stars = fit_stars(
-        stack, templates, request.lag_range, prepared.medium, prior, sky and sky.sunlight
+        stack, templates, request.lag_range, prepared.medium, prior, sky.sunlight if sky else None
     )
     return ExposureFit(prepared, templates, stars, sky)
 
@@ -79,9 +79,10 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
             method,
         )
     fit = stars.fit if pair else search.fit
-    pixels = (pair[0][0] if pair else first).ccfs.pixels if pair or first else search.pixels
+    measured = pair[0][0] if pair else first
+    pixels = (measured.ccfs.pixels if measured else None) or search.pixels
     context = RowContext(
-        prepared.exposure(template, pixels.snr(fit.noise if pair or first else None)),
+        prepared.exposure(template, pixels.snr(fit.noise if measured else None)),
         method,
         request.rv_range,
         [prepared.file_rows(search.pieces)],
@@ -121,9 +122,7 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
         row = label_pair(row, second.label.name, (template.label.vsini_kms, second.label.vsini_kms))
     if request.keep:
         notes = (*context.doubts, *prepared.air.notes(row), *sunlight)
-        saved = _saved_ccfs(
-            exposure, first, pair[0][0] if pair else first, replace(context, doubts=notes), row
-        )
+        saved = _saved_ccfs(exposure, first, measured, replace(context, doubts=notes), row)
         row = replace(row, correlations=replace(saved, pair=_saved_pair(exposure, bool(pair))))
     return row
 

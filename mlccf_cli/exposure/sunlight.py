@@ -52,7 +52,10 @@ class SkyOfExposure:
         if has_sunlight(fit):
             strengths = {x.name: fit.strength(x) for x in lights_of(fit.model)}
             share = strengths["sun"] / strengths["star1"]
-            text = f"Sunlight at {kms:+.1f} km/s, from {cause}, was taken out. Its lines are {share:.2g} times as strong as the star's."
+            text = (
+                f"Sunlight at {kms:+.1f} km/s, from {cause}, was taken out. "
+                f"Its lines are {share:.2g} times as strong as the star's."
+            )
             return [
                 Flag.SUNLIGHT.note(text, status=WARNING)
                 if share > 1

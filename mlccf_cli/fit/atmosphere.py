@@ -24,14 +24,14 @@ from mlccf_cli.model.atmosphere.lines import STEP
 from mlccf_cli.model.atmosphere.series_residuals import RowHabit
 from mlccf_cli.model.atmosphere.transmission import Transmission
 from mlccf_cli.model.components import Model
-from mlccf_cli.model.light import lights_of
+from mlccf_cli.model.light import Light, lights_of
 from mlccf_cli.prepare.blocks import CELL, KNOT_SPACING, stack_rows
 from mlccf_cli.prepare.normalisation import NormalisedBlock, normalise_block, row_slices
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.records.spectrum import MAX_BERV_KMS
 
 _MAX_PASSES = 5
-"""Of a rough fit, and again of a fine one. Rows that have not settled by then are all but opaque."""
+"""Of a rough fit, and of a fine one. Rows that have not settled by then are all but opaque."""
 _ROUGH, _FINE = 0.05, 0.012
 """The steps, in the parameters' scales, at which those two fits end."""
 _SEEN_SIGNIFICANCE = 8.0
@@ -48,7 +48,7 @@ class AirRow:
     values: dict[str, Floats]
     passed: Floats
     star: Floats
-    """The flux of the lights, and below it their slope."""
+    """The flux of the lights."""
     star_slope: Floats
     residual: Floats
     """In units of the continuum."""
@@ -65,6 +65,7 @@ class AirFit:
     """In the sequence of the rows."""
     first: Sequence[NormalisedBlock]
     """The blocks before any fit, with the weights of their noise alone."""
+    air: Atmosphere
     fit: Fit
 
     @classmethod
@@ -77,16 +78,18 @@ class AirFit:
         shift_kms = _locate_lines(
             blocks, [x.log_wave[0] for x in pieces[:3]], sigma_kms / C_KMS, pixel
         )
-        model = Model((Atmosphere(known),), air_parameters(C_KMS * pixel, sigma_kms, shift_kms))
+        model = Model(
+            (air := Atmosphere(known),), air_parameters(C_KMS * pixel, sigma_kms, shift_kms)
+        )
         usual = [
             x.offsets if (x := known[row.log_wave[0]]) else [0] * len(SPECTROGRAPH)
             for row in ordered
         ]
-        for name, offsets in zip(SPECTROGRAPH, np.transpose(usual), strict=True):
+        for name, offsets in zip(SPECTROGRAPH, np.array(usual, float).T, strict=True):
             model = model.changed(name, offsets=offsets, usual=offsets)
         fit = refine(model, blocks, weigh=None, tolerance=_ROUGH, passes=1)
-        air = cls(ordered, blocks, fit)
-        return air._continued(fit.model, _ROUGH) if air.is_seen else air
+        first = cls(ordered, blocks, air, fit)
+        return first._continued(air, (), fit.model, _ROUGH) if first.is_seen else first
 
     def fine(
         self, stars: Model | None = None, frame: ObserverFrame | None = None, *, moved: bool = False
@@ -95,48 +98,39 @@ class AirFit:
 
         ``moved``: they were found on the wavelengths that the atmosphere's lines had set.
         """
-        model, sigma = self.fit.model, self.sigma_kms
+        model, sigma, air = self.fit.model, self.sigma_kms, self.air
         for name in WAVELENGTHS:
-            model = model.changed(
-                name,
-                scale=1.6 * sigma,
-                scatter=sigma / 8,
-                fits_scatter=True,
-                prior=(model[name].prior[0], sigma * (10 if name == "shift" else 0.3)),
-            )
+            prior = model[name].prior[0], sigma * (10 if name == "shift" else 0.3)
+            changes = {"scale": 1.6 * sigma, "scatter": sigma / 8, "fits_scatter": True}
+            model = model.changed(name, prior=prior, **changes)
+        lights = [replace(x, is_optional=True) for x in lights_of(stars or Model())]
         if stars is not None and frame is not None:
-            lights = tuple(replace(x, is_optional=True) for x in lights_of(stars))
-            air = replace(model.components[0], to_lights=frame.undone, moves_lights=moved)  # type: ignore[call-arg]
-            model = Model((*lights, air), {**stars.parameters, **model.parameters})
-            model = model.changed("depth", offsets=0.0, scatter=model["depth"].value)
-            for light in lights:
-                scale = max(model[light.lag].scale, 1.6 * to_lag(sigma))
-                model = model.changed(light.lag, offsets=0.0, scatter=to_lag(sigma), scale=scale)
-        return self._continued(model, _FINE)
+            air = replace(air, to_lights=frame.undone, moves_lights=moved)
+            model = (stars + model).changed("depth", offsets=0.0, scatter=stars["depth"].value)
+        for light in lights:
+            scale = max(model[light.lag].scale, 1.6 * to_lag(sigma))
+            model = model.changed(light.lag, offsets=0.0, scatter=to_lag(sigma), scale=scale)
+        return self._continued(air, lights, model, _FINE)
 
-    def _continued(self, model: Model, tolerance: float) -> "AirFit":
+    def _continued(
+        self, air: Atmosphere, lights: Sequence[Light], model: Model, tolerance: float
+    ) -> "AirFit":
         def weigh(fit: Fit) -> list[NormalisedBlock]:
             sigma = math.exp(fit.model["log_sigma"].value) / C_KMS
             return [_robustly_weighed(*x, sigma) for x in zip(fit.blocks, self.first, strict=True)]
 
-        blocks = [
-            replace(x, inverse_variance=y.inverse_variance)
-            for x, y in zip(self.fit.blocks, self.first, strict=True)
-        ]
-        air = replace(model.components[-1], water=self.water)  # type: ignore[call-arg]
-        model = replace(model, components=(*model.components[:-1], air))
+        # What the last fit weighted down may be the lines of the stars that now join it.
+        pairs = zip(self.fit.blocks, self.first, strict=True)
+        blocks = [replace(x, inverse_variance=first.inverse_variance) for x, first in pairs]
+        air = replace(air, water=float(depths_of(self.shared)[0]))
+        model = replace(model, components=(*lights, air))
         fit = refine(model, blocks, weigh=weigh, tolerance=tolerance, passes=_MAX_PASSES)
-        return replace(self, fit=fit)
+        return replace(self, air=air, fit=fit)
 
     @property
     def shared(self) -> dict[str, Floats]:
         """The values that all rows share."""
         return {name: np.array(x.value) for name, x in self.fit.model.parameters.items()}
-
-    @property
-    def water(self) -> float:
-        """The depth of water that all rows share, in standard columns."""
-        return float(depths_of(self.shared)[0])
 
     @property
     def sigma_kms(self) -> float:

@@ -82,7 +82,7 @@ class Air:
         return cls(pieces, places, stretches, fit)
 
     def divided(self) -> tuple[list[Piece], list[Floats]]:
-        """The pieces with the transmission in their blaze, less deep lines; and the transmission."""
+        """The pieces with the transmission in their blaze, less deep lines; and that alone."""
         curves = [np.ones((2, len(x.flux))) for x in self.pieces]
         for stretch, row in self._rows():
             curves[stretch.piece][:, stretch.pixels] = row.passed, _misfit_factor(row)
@@ -125,7 +125,7 @@ class Air:
         result, shared = [], self.fit.shared
         for stretch, row in self._rows():
             at = row.piece.log_wave - wavelength_errors(row.piece.log_wave, row.values)
-            model, water = row.star * row.passed, self.fit.fit.model.components[-1].water
+            model, water = row.star * row.passed, self.fit.air.water
             weight = row.weight * model**2 * (row.known & (row.passed > DEEPEST / 2) & (model > 0))
             known = stretch.habit.factor(at, water) if stretch.habit else 1.0
             share = ((1 + ratio(row.residual, model)) * known - 1) * (weight > 0)
@@ -169,7 +169,7 @@ def _stretches(pieces: Sequence[Piece], places: Places, habits: Habits | None) -
     ):
         if deepest > _LEAST_LINE and np.count_nonzero(pieces[k].good[pixels]) >= 2 * MIN_PIXELS:
             row = replace(pieces[k][pixels], log_wave=places(pieces[k].log_wave[pixels]))
-            yield Stretch(k, pixels, row, key, habits and habits.get(key, row.log_wave))
+            yield Stretch(k, pixels, row, key, habits.get(key, row.log_wave) if habits else None)
 
 
 def _misfit_factor(row: AirRow) -> Floats:

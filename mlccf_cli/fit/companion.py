@@ -8,7 +8,7 @@ import numpy as np
 
 from mlccf_cli.base.statistics import TINY
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior
-from mlccf_cli.core.presence import WEAK_MARGIN, Presence
+from mlccf_cli.core.presence import PROMISING, WEAK_MARGIN, Presence
 from mlccf_cli.core.todcor import Todcor
 from mlccf_cli.fit.evidence import Evidence
 from mlccf_cli.fit.refine import Fit
@@ -16,8 +16,6 @@ from mlccf_cli.fit.solver import Likelihood
 from mlccf_cli.model.components import Model
 from mlccf_cli.model.light import Light, further_light, stars_of, without_light
 
-PROMISING = 3.0
-"""A peak that stands fewer times its scatter high is not worth a fit."""
 BRIGHT_SHARE = 0.1
 """A second star with this share of the first's signal outweighs any misfit of the line shape."""
 NOISE_LIKE = 1.2
@@ -148,7 +146,7 @@ class CompanionSearch:
         return Companion(blend, False, max(x.presence.significance for x in trials))
 
     def _alpha(self, fit: Fit) -> float | None:
-        return self.prior.ratio and float(self.prior.ratio.at(np.array(_pivot(fit))))
+        return float(self.prior.ratio.at(np.array(_pivot(fit)))) if self.prior.ratio else None
 
     def _tried(
         self, start: Fit, lags: tuple[float, float], alpha: float, *, again: bool = True
@@ -232,7 +230,7 @@ class CompanionSearch:
             return found
         own, other = (x.fit.likelihood for x in (trial, mirror))
         variances = [x.squares / x.equations.n_pixels for x in (own, other)]
-        lead = own.equations.n_pixels @ np.log(variances[1] / variances[0])
+        lead = float(own.equations.n_pixels @ np.log(variances[1] / variances[0]))
         is_doubtful = abs(lead) < (_SWAP_SIGMAS * trial.presence.excess) ** 2
         if lead > 0:
             return replace(found, is_swappable=is_doubtful)

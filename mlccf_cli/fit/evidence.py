@@ -162,13 +162,13 @@ def _block_sums(
     x, joined, weight = pair_pixels(data.block.log_wave, data.flux, data.weight, finest)
     stars = [grid.at(x, anchor) for grid, anchor in zip(grids, anchors, strict=True)]
     flux = joined + sum(column(a, g) * g for a, g in zip(depths, stars, strict=True))
-    result, steepness = [], [np.zeros(len(x))] * 2
+    result, steepness = [], [0 * depths[0]] * 2
     for k, (grid, span) in enumerate(zip(grids, spans, strict=True)):
         fluxes, other = [flux, stars[k], stars[1 - k]], grids[1 - k]
         if is_exact := grid.degree == 3:
             fluxes += other.derivatives(x, anchors[1 - k])[1:]
-            powers = (row_dot(weight * g, g) for g in (fluxes[3], fluxes[2]))
-            steepness[1 - k] = ratio(*powers)
+            slope, lines = (row_dot(weight * g, g) for g in (fluxes[3], fluxes[2]))
+            steepness[1 - k] = ratio(slope, lines)
         values = sum_products(x - anchors[k], fluxes, weight, grid, span, few_lines=data.is_broad)
         if is_exact:
             # Along the diagonal both stars move: add the derivatives by this one's lag.
@@ -212,7 +212,7 @@ class SavedEvidence(Evidence):
         return PairSums.join([part.sums for part in self.parts], anchors)
 
     def presence(self, fit: Fit, light: Light) -> Presence:
-        """Near the other star the test needs pixels, so the best of the files' own stands for all."""
+        """Near the other star the test needs pixels, so the files' best result stands for all."""
         todcor, k = self.todcor(fit), stars_of(fit.model).index(light)
         (height, alone), anchors = todcor.heights(k), todcor.sums.anchors
         chance = np.where(todcor.away(k), todcor.residual_ccf(k), np.nan)

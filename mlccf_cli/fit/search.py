@@ -74,59 +74,43 @@ def find_star(
     pixels, grid = StarPixels(blocks, template), search_grid(pieces, template)
     ccfs = pixels.correlate(grid, _window(lag_range, widest))
     detection = detect_peak(ccfs, lag_range)
-    if (
-        detection.best
-        and (window := _window(lag_range, detection.best.width))[1] > 1.5 * ccfs.lags[-1]
-    ):
+    # A star with wider lines than the template's needs a wider window for its CCF's scatter.
+    window = _window(lag_range, detection.best.width if detection.best else widest)
+    if window[1] > 1.5 * ccfs.lags[-1]:
         detection = detect_peak(ccfs := pixels.correlate(grid, window), lag_range)
-    foreign = (
-        NarrowLines(min(x.bend_width for x in templates))
-        if blocks[0].is_broad
-        else InterstellarGas(medium)
-    )
-    light, others = Light("star1", template), Model((foreign, Glow()))
-    wave_errors = np.array([x.wave_error for x in pieces])
+    is_broad, light = blocks[0].is_broad, Light("star1", template)
+    gas = NarrowLines(min(x.bend_width for x in templates)) if is_broad else InterstellarGas(medium)
+    # A row with only a trace of a broad line's wing must not blow it up to fit.
+    deepest = _DEEPEST_LINE / template.deepest if is_broad else np.inf
 
-    def fitted(peak: PeakCandidate, stray: Bools) -> Fit:
-        lag = Parameter(peak.lag, bending_width(peak.width, template.scale), scatter=wave_errors)
+    def fitted(peak: PeakCandidate) -> StarSearch:
+        stray = find_strays(ccfs, peak, None if peak is detection.rival else detection.rival)
+        stray &= peak.presence.margin >= 1
+        scale, errors = bending_width(peak.width, template.scale), [x.wave_error for x in pieces]
+        lag = Parameter(peak.lag, scale, scatter=np.array(errors))
         depths = np.nan_to_num(ccfs.values[:, ccfs.column(peak.lag)]) * pixels.depth_per_correlation
-        # A row with only a trace of a broad line's wing must not blow it up to fit.
-        deepest = _DEEPEST_LINE / template.deepest if blocks[0].is_broad else np.inf
-        return refine(first_light(light, lag, depths, deepest) + others, blocks, ~stray)
-
-    def tested(peak: PeakCandidate) -> tuple[PeakCandidate, Fit, Bools]:
-        is_significant = peak.presence.margin >= 1
-        stray = (
-            find_strays(ccfs, peak, None if peak is detection.rival else detection.rival)
-            & is_significant
-        )
-        fit = fitted(peak, stray)
-        # A CCF's scatter holds the star's own sidelobes. That is no matter if the peak stands far
-        # above it, but with few lines only the residual of the fit is a fair sample of chance.
-        if not peak.presence.is_clear:
-            peak = replace(
-                peak,
-                presence=measure_presence(
-                    fit, light, choices * searched_span(lag_range), peak.width
-                ),
-            )
-        return replace(peak, lag=fit.model[light.lag].value), fit, stray
+        model = first_light(light, lag, depths, deepest) + Model((gas, Glow()))
+        return StarSearch(pieces, pixels, ccfs, detection, refine(model, blocks, ~stray), stray)
 
     if (clear := detection.star or detection.rival) and clear.presence.is_clear:
-        return StarSearch(pieces, pixels, ccfs, detection, *tested(clear)[1:])
-    # Weighted by its CCF's scatter, the row with a hot star's one strong line counts for little.
-    pooled = detect_peak(ccfs.pooled(pixels.counts), lag_range).best if blocks[0].is_broad else None
+        return fitted(clear)
+
+    # A CCF's scatter holds the star's own sidelobes. That is no matter if the peak stands far
+    # above it, but with few lines only the residual of a fit is a fair sample of chance.
     nothing = PeakCandidate(sum(lag_range) / 2, Presence(0.0, np.inf), template.scale)
-    starts = _distinct([detection.best or nothing, *detection.others, *filter(None, [pooled])])
-    # The CCF's highest peak gives way only to one that is clearly more significant.
-    trials = list(map(tested, starts))
-    trials.sort(
-        key=lambda x, first=trials[0]: -x[0].presence.significance / (ALONE if x is first else 1)
-    )  # type: ignore[misc]
-    detection = _redetected(detection, _distinct([x[0] for x in trials]), lag_range)
-    shown = detection.star or trials[0][0]
-    _, fit, stray = min(trials, key=lambda x: abs(x[0].lag - shown.lag))
-    return StarSearch(pieces, pixels, ccfs, detection, fit, stray)
+    # Weighted by its CCF's scatter, the row with a hot star's one strong line counts for little.
+    pooled = detect_peak(ccfs.pooled(pixels.counts), lag_range).best if is_broad else None
+    trials: dict[PeakCandidate, StarSearch] = {}
+    for peak in _distinct([detection.best or nothing, *detection.others, *filter(None, [pooled])]):
+        trial, searched = fitted(peak), choices * searched_span(lag_range)
+        presence = measure_presence(trial.fit, light, searched, peak.width)
+        # The CCF's highest peak gives way only to one that is clearly more significant.
+        height = presence.significance * (ALONE if trials else 1)
+        lag = trial.fit.model[light.lag].value
+        trials[replace(peak, lag=lag, presence=presence, height=height + TINY)] = trial
+    peaks = _distinct(sorted(trials, key=lambda x: -x.height))
+    found = _redetected(detection, peaks, lag_range)
+    return replace(trials[found.star or peaks[0]], detection=found)
 
 
 def _distinct(peaks: Sequence[PeakCandidate]) -> list[PeakCandidate]:
@@ -138,19 +122,14 @@ def _redetected(
     first: Detection, peaks: Sequence[PeakCandidate], lag_range: tuple[float, float]
 ) -> Detection:
     """The detection again, from fitted peaks with the most significant first."""
-    peaks = [
-        replace(x, height=x.presence.significance / (peaks[0].presence.significance + TINY))
-        for x in peaks
-    ]
     best = next((x for x in peaks if lag_range[0] <= x.lag <= lag_range[1]), None)
+    least = ALONE**2 * best.height if best else 0.0
     others = tuple(
-        x
-        for x in peaks
-        if x is not best
-        and x.presence.margin >= 1
-        and x.height > ALONE * (best.height if best else 0)
+        x for x in peaks if x is not best and x.presence.margin >= 1 and x.height > least
     )
-    rival = first.rival if first.rival and first.rival not in first.others else None
+    rival = None if first.rival in first.others else first.rival
+    if rival and best and first.best:
+        rival = replace(rival, height=rival.height / first.best.height * best.height)
     if others and (others[0] is peaks[0] or first.rival):
         rival = others[0]
     return Detection(best, rival, first.inverted, others)

@@ -6,6 +6,7 @@ Each row has its own noise level, which is why RSS enters by its logarithm. For 
 -1/2 sum_i N_i log(1 - C_i^2) and a constant. All work here is in units of the parameters' scales.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -74,10 +75,8 @@ class Likelihood:
         """Each row's weighted sum of squared residuals, RSS."""
         gram = self.equations.gram
         left = self.products[:, -1] - np.vecdot(self.products[:, :-1], self.change)
-        return (
-            np.maximum(left, SINGLE_ROUNDING**2 * gram[:, 0, 0] + SINGLE_ROUNDING * gram[:, -1, -1])
-            + TINY
-        )
+        rounding = SINGLE_ROUNDING**2 * gram[:, 0, 0] + SINGLE_ROUNDING * gram[:, -1, -1]
+        return np.asarray(np.maximum(left, rounding) + TINY)
 
     @cached_property
     def value(self) -> float:
@@ -142,7 +141,8 @@ class Likelihood:
     @cached_property
     def drifts(self) -> Floats:
         """[row, parameter]: the distance from the origin in scales; zero for an amplitude."""
-        return np.abs(self._values - self._table(self.equations.origin)) * ~self._are_amplitudes
+        apart = np.abs(self._values - self._table(self.equations.origin))
+        return np.where(self._are_amplitudes, 0.0, apart)
 
     def _newton_step(self) -> tuple[Floats, Floats]:
         """The change of the shared values, and of each row's offsets."""
@@ -153,7 +153,7 @@ class Likelihood:
         ]
 
     def _solved(self, matrix: Floats) -> tuple[Floats, Floats, Floats] | None:
-        """Those two changes for this curvature of each row, and the inverse for the shared values."""
+        """Those two changes for this curvature of each row, and the shared values' covariance."""
         reduced, shrink = self._reduced(matrix)
         # A value that the data hardly hold is damped, as by a prior of one scale.
         if (inverse := _inverse(reduced + np.diag(self._precisions + 1))) is None:
@@ -230,11 +230,11 @@ class Likelihood:
         values, equations = dict(zip(self.model.parameters, trials, strict=True)), self.equations
         return self.model.coefficients(values, equations.origin, equations.centres)
 
-    def _table(self, values: Values) -> Floats:
+    def _table(self, values: Mapping[str, Floats | float]) -> Floats:
         table = np.empty((len(self.equations.gram), len(self._scales)))
         for k, name in enumerate(self.model.parameters):
             table[:, k] = values[name]
-        return table / self._scales
+        return np.asarray(table / self._scales)
 
 
 def _inverse(matrix: Floats) -> Floats | None:

@@ -9,10 +9,10 @@ import numpy as np
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior
-from mlccf_cli.core.presence import Presence
-from mlccf_cli.fit.companion import PROMISING, CompanionSearch
+from mlccf_cli.core.presence import PROMISING, Presence
+from mlccf_cli.fit.companion import CompanionSearch
 from mlccf_cli.fit.evidence import PixelEvidence
-from mlccf_cli.fit.presence import measure_presence
+from mlccf_cli.fit.presence import SAMPLE_ROWS, measure_presence
 from mlccf_cli.fit.refine import Fit, refine
 from mlccf_cli.fit.search import StarSearch
 from mlccf_cli.model.components import Model, Parameter
@@ -20,8 +20,6 @@ from mlccf_cli.model.light import Light, blur, further_light, lights_of, stars_o
 
 TOLERANCE = to_lag(1.5)
 """Sunlight lies within this lag of its ephemeris, with the errors of template and wavelengths."""
-_FIRST_ROWS = 6
-"""Sunlight is first sought in so many neighbouring rows, which spares most exposures the rest."""
 
 
 def has_sunlight(fit: Fit) -> bool:
@@ -114,7 +112,7 @@ class Sunlight:
         self, fit: Fit, rows: Sequence[int] | slice = slice(None), ratio: float = 0.05
     ) -> Model:
         """The model of sunlight over these rows."""
-        ends = np.concatenate([x.block.log_wave[:, [0, -1]] for x in fit.blocks])[rows]  # type: ignore[index]
+        ends = np.concatenate([x.block.log_wave[:, [0, -1]] for x in fit.blocks])[rows]
         template = self.template(ends.min() - self.lag, ends.max() - self.lag)
         lag = Parameter(self.lag, template.scale, (self.lag, TOLERANCE / 3))
         law = LightRatio(math.log(ratio), 0.0, float(ends.mean()))
@@ -125,5 +123,5 @@ def _best_rows(fit: Fit) -> list[int]:
     """The neighbouring rows that hold the most of the first star's signal."""
     order = np.argsort(fit.likelihood.equations.centres)
     information = fit.information(lights_of(fit.model)[0])[order]
-    first = np.convolve(information, np.ones(min(_FIRST_ROWS, len(order))), "valid").argmax()
-    return [int(x) for x in order[first:][:_FIRST_ROWS]]
+    first = np.convolve(information, np.ones(min(SAMPLE_ROWS, len(order))), "valid").argmax()
+    return [int(x) for x in order[first:][:SAMPLE_ROWS]]

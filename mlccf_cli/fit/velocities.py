@@ -111,7 +111,7 @@ def _valley_errors(trial: PairTrial) -> Floats:
         )
 
     steps = (x for x in width / 2 * 0.7 ** np.arange(20) if min(loss(x), loss(-x)) < 2)
-    return np.abs(way) * (next(steps, 0.0) / 2 if trial.separation < width / 2 else 0.0)
+    return np.asarray(np.abs(way) * (next(steps, 0) / 2 if trial.separation < width / 2 else 0))
 
 
 def _pair_correlation(fit: Fit, rows: Bools) -> float:

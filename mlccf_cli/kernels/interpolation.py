@@ -79,7 +79,7 @@ class Grid:
 def cubic_terms(
     coefficients: Floats, index: Ints, u: Floats, step: float
 ) -> tuple[Floats, Floats, Floats]:
-    """A cubic B-spline ``u`` steps past the points ``index + 1``, and two derivatives by a shift."""
+    """A cubic B-spline ``u`` steps past the points ``index + 1``, and two derivatives by shift."""
     c0, c1, c2, c3 = (coefficients[k:].take(index, mode="clip") for k in range(4))
     # Between two grid points the cubic is c1 + p2 / 6 + p1 u + p2 u^2 / 2 + p3 u^3 / 6.
     rise, next_rise = c1 - c0, c2 - c1

@@ -18,4 +18,4 @@ def scaled_curves(curves: Sequence[Floats], factor: Floats, last: Floats) -> Flo
 
 def gram_matrices(vectors: Floats) -> Floats:
     """For each row of [curve, row, pixel], the sums of the products of all pairs of curves."""
-    return np.vecdot(vectors[:, None], vectors).transpose(2, 0, 1).astype(float)
+    return np.asarray(np.vecdot(vectors[:, None], vectors).transpose(2, 0, 1), float)

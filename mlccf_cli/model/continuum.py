@@ -35,7 +35,7 @@ class ContinuumFit:
 
     @classmethod
     def of(cls, data: NormalisedBlock, model: ModelFlux, *, stiffen: bool) -> "ContinuumFit":
-        """Linearise about the block's continuum. ``stiffen`` chooses a broad one's stiffness anew."""
+        """Linearise about the block's continuum. ``stiffen`` resets a broad one's stiffness."""
         while data.halvings and data.n_segments < data.block.n_segments << data.halvings:
             data = replace(data, coefficients=subdivided(data.coefficients))
         root = np.sqrt(data.inverse_variance * (data.kept & model.known))

@@ -54,12 +54,12 @@ class NarrowLines(Component):
     """The sigma of the templates' line cores, in ln(lambda)."""
 
     def left_out(self, data: NormalisedBlock, model: ModelFlux) -> Bools:
-        """What a median over three core widths takes out, if it has a quarter of the lines' depth."""
+        """What a median over three core widths takes out, if a quarter as deep as the lines."""
         least, lit = float(np.ptp(model.flux, axis=1).max()) / 4, data.inverse_variance > 0
         rows = zip(data.block.log_wave, data.flux, lit, strict=True)
         return np.array([narrow_features(*row, 3 * self.core_width, least)[0] for row in rows])
 
 
 def without_interstellar(piece: Piece) -> Piece:
-    """A piece in vacuum, less all places where the gas may show. The search for a hot star needs it."""
+    """A piece in vacuum, less all places where the gas may show: for the search for a hot star."""
     return piece if piece.pixel > _COARSE_PIXEL else mask_spans(piece, LINES[:, None] + _REACH)

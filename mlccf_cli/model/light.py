@@ -77,9 +77,8 @@ class Light(Component):
         """Its light over the first's, as the model has it."""
         if self.pivot is None:
             return LightRatio(0.0)
-        return LightRatio(
-            *(model[f"{self.name}.{x}"].value for x in ("ratio", "slope")), self.pivot
-        )
+        log, slope = (model[f"{self.name}.{x}"].value for x in ("ratio", "slope"))
+        return LightRatio(log, slope, self.pivot)
 
 
 @dataclass(frozen=True)

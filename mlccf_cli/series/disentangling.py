@@ -23,7 +23,7 @@ from mlccf_cli.series.pair_plan import plan_pair
 from mlccf_cli.series.template_choice import TemplateChooser
 from mlccf_cli.series.zero_point import set_zero_point
 from mlccf_cli.templates.library import TemplateLibrary
-from mlccf_cli.templates.stacking import OtherLight
+from mlccf_cli.templates.stacking import MAX_SHARE, OtherLight
 from mlccf_cli.templates.template import Template
 
 MAX_PASSES = 5
@@ -36,8 +36,6 @@ LITTLE_MOTION = Flag.LITTLE_MOTION.note(
     "The second star stands at about this place in much of the series, so -t self "
     "holds its lines too: its velocity may be off by km/s, and the ratio too small."
 )
-_MAX_SHARE = 0.8
-"""What is left of the light is divided by, so the second star may have no more than this."""
 
 
 @dataclass(frozen=True)
@@ -138,8 +136,8 @@ def _members(
     assert state.prior.ratio is not None
     for spectrum in map(read, names):
         row, fit = state.measure(spectrum, request)
-        other = _companion(fit, state.prior.ratio, "blended" in row.flags) if fit else None
-        yield spectrum, state.sums.member(row, other)
+        others = [_companion(fit, state.prior.ratio, "blended" in row.flags)] if fit else []
+        yield spectrum, state.sums.member(row, fit, *others)
 
 
 def _companion(fit: ExposureFit, law: LightRatio, blended: bool) -> OtherLight:
@@ -155,16 +153,10 @@ def _companion(fit: ExposureFit, law: LightRatio, blended: bool) -> OtherLight:
         trial.fit.own_depths(stars_of(trial.fit.model)[1]),
     )
     trust = information * (expected := share(centres)) ** 2
-    depths, order = np.maximum((trust * seen + expected) / (trust + 1), 0), np.argsort(centres)
-    return OtherLight(
-        template, trial.lags[1], share, partial(_between, centres[order], depths[order])
-    )
-
-
-def _between(centres: Floats, depths: Floats, log_wave: Floats) -> Floats:
-    return np.asarray(np.interp(log_wave, centres, depths))
+    depths = (trust * seen + expected) / (trust + 1)
+    return replace(OtherLight.by_rows(template, trial.lags[1], centres, depths), share=share)
 
 
 def _share(law: LightRatio, depth: float | None, log_wave: Floats) -> Floats:
     alpha = law.at(log_wave)
-    return np.asarray(np.clip(alpha * (depth or 1 / (1 + alpha)), 0, _MAX_SHARE))
+    return np.asarray(np.clip(alpha * (depth or 1 / (1 + alpha)), 0, MAX_SHARE))

@@ -1,7 +1,7 @@
 """A spectrum on one even grid, against which many templates and widths can be tried in little time.
 
-All is done in Fourier space: a template costs one transform, and a broadening only a short one. Each
-frequency is weighted by the inverse of the spectrum's own power there. Narrow lines then count
+All is done in Fourier space: a template costs one transform, and a broadening only a short one.
+Each frequency is weighted by the inverse of the spectrum's own power there. Narrow lines then count
 beside the wings of broad ones, and a wavy continuum counts for little.
 """
 

@@ -15,6 +15,8 @@ from mlccf_cli.exposure.flags import add_notes
 from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
 from mlccf_cli.exposure.preparation import prepare_spectrum
 from mlccf_cli.exposure.request import Request
+from mlccf_cli.fit.refine import Fit
+from mlccf_cli.model.light import lights_of
 from mlccf_cli.records.results import Measurement, OrderVelocity
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.gridded import GriddedSpectrum
@@ -33,12 +35,12 @@ Result = TypeVar("Result", Measurement, OrderVelocity)
 
 @dataclass(frozen=True)
 class AlignedExposure:
-    """An exposure's place in the sum, the row that gave it, and any second star to take out."""
+    """An exposure's place in the sum, the row that gave it, and the lights to take out."""
 
     lag: float
     error: float
     result: Measurement
-    other: OtherLight | None = None
+    others: tuple[OtherLight, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -146,13 +148,13 @@ class LeaveOneOutTemplates:
     def align(self, spectrum: Spectrum) -> AlignedExposure | Measurement:
         """An exposure's place in the next pass, or its failed row. The first goes by the guide."""
         if not self.members:
-            return self.member(measure_exposure(spectrum, [self.guide], self.request)[0])
-        return self.member(self.measure(spectrum, self.request)[0])
+            return self.member(*measure_exposure(spectrum, [self.guide], self.request))
+        return self.member(*self.measure(spectrum, self.request))
 
     def layer(self, spectrum: Spectrum, member: AlignedExposure) -> WeightedSums:
         """What one exposure adds to the sums of this pass."""
         stack = prepare_spectrum(spectrum, self.guide, self.request).selection.stack
-        return self.canvas.layer(stack, member.lag, self.guide, member.other)
+        return self.canvas.layer(stack, member.lag, self.guide, member.others)
 
     def next_pass(
         self, found: Iterable[tuple[Spectrum, AlignedExposure | Measurement]]
@@ -185,14 +187,23 @@ class LeaveOneOutTemplates:
         return replace(state, sums=halves[0] + halves[1], cutoff=self.canvas.noise_cutoff(*halves))
 
     def member(
-        self, result: Measurement, other: OtherLight | None = None
+        self, result: Measurement, fit: ExposureFit | None = None, *others: OtherLight
     ) -> AlignedExposure | Measurement:
         """The place that a row gives its exposure; the row itself if it has no velocity."""
         if result.rv_kms is None or result.rv_err_kms is None:
             return result
         lag, error = to_lag(result.rv_kms) - self.zero, to_lag(result.rv_err_kms)
-        return AlignedExposure(lag, error, replace(result, orders=()), other)
+        if fit and "sunlight" in result.corrections:
+            others += (_sunlight(fit.stars.fit),)
+        return AlignedExposure(lag, error, replace(result, orders=()), others)
 
     def _star(self, layer: WeightedSums) -> GriddedSpectrum:
         star = self.canvas.star(layer, self.cutoff)
         return replace(star, start=star.start - self.zero)
+
+
+def _sunlight(fit: Fit) -> OtherLight:
+    sun = next(x for x in lights_of(fit.model) if x.name == "sun")
+    centres = fit.likelihood.equations.centres
+    depths = sun.amplitude(fit.values, centres)
+    return OtherLight.by_rows(sun.template, fit.model[sun.lag].value, centres, depths)

@@ -96,7 +96,7 @@ def _sightings(
 
 
 def _proves_a_binary(found: Sequence[_Sighting]) -> bool:
-    """Blends do so only if they change by half a width. A lopsided profile is the same every night."""
+    """Blends do so only if they change by half a width. A lopsided profile never changes."""
     if found[0].is_blended:
         return bool(np.ptp([x.separation for x in found]) > 1 / 2)
     return len(found) > 1 or found[0].is_sure

@@ -62,10 +62,7 @@ class Planner:
 
     def measure(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:
         """One exposure's row, and the fit behind it."""
-        picks = tuple(
-            x.located(*own)
-            for x, *own in zip(self.libraries, plan.picks, plan.checksums, strict=True)
-        )
+        picks = tuple(map(TemplateLibrary.located, self.libraries, plan.picks, plan.checksums))
         plan = replace(plan, picks=picks)
         if (
             len(picks) == 1
@@ -94,7 +91,8 @@ class Planner:
                 Flag.EMISSION.note(f"Left out for emission: {', '.join(chooser.emission)}.")
             )
         if chooser.apart_kms:
-            text = f"The star's lines are double, {chooser.apart_kms:.0f} km/s apart in its best exposure."
+            apart = f"{chooser.apart_kms:.0f} km/s apart"
+            text = f"The star's lines are double, {apart} in its best exposure."
             notes.append(Flag.DOUBLE_LINES.note(text))
         chosen = list(zip(self.libraries, picks, strict=True))
         log = [

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from mlccf_cli.base.arrays import Floats
+from mlccf_cli.base.arrays import Bools, Floats
 from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.limits import MIN_PIXELS
@@ -118,7 +118,7 @@ class TemplateChooser:
         ]
 
     def _first_star(self, spectrum: Spectrum) -> TemplateScore:
-        """Strong emission goes before the choice. What only fills a core shows once the type is known."""
+        """Strong emission goes before the choice. A filled core shows once the type is known."""
         library = self.libraries[0]
         if not library.has_choice:
             return TemplateScore(library.first, 0.0)
@@ -162,7 +162,7 @@ class TemplateChooser:
         """One star's pick. If its lines are double, that of each half follows the brighter star."""
         if not self.libraries[0].is_built_in:
             return self.with_fitted_rotations((score.pick,), [spectrum])
-        self.apart_kms = score.halves and self._apart_kms(spectrum, score)
+        self.apart_kms = self._apart_kms(spectrum, score) if score.halves else None
         return (score.halves if score.halves and self.apart_kms else score.pick,)
 
     def _apart_kms(self, spectrum: Spectrum, score: TemplateScore) -> float | None:
@@ -172,7 +172,7 @@ class TemplateChooser:
             .fit((score.halves,) * 2, spectrum)
             .stars.pair
         )
-        return twins and C_KMS * twins.separation
+        return C_KMS * twins.separation if twins else None
 
     def _like(self, first: TemplatePick) -> TemplatePick:
         """With no second star to go by, the likeliest is one like the first."""
@@ -191,6 +191,7 @@ class TemplateChooser:
     def _pair(self, spectrum: Spectrum, first: TemplatePick) -> tuple[tuple[bool, float], Picks]:
         """Whether this exposure shows the stars apart, the weaker's margin, and the two picks."""
         alone = self.fit((first,), spectrum)
+        picks: Picks
         for second in dict.fromkeys(
             [self._rechosen(alone, (first, self._like(first)), 1), self._like(first)]
         ):
@@ -226,7 +227,7 @@ class TemplateChooser:
     def _rotation_steps(
         self, picks: Picks, wider: Picks, spectrum: Spectrum
     ) -> tuple[Floats, Floats] | None:
-        """How far each free rotation should go from one pick to the other, and the inverse variance."""
+        """How far each free rotation should go towards the other pick; its inverse variance."""
         exposure = self.fit(picks, spectrum)
         model, names = exposure.stars.model, []
         if model is None or len(stars := stars_of(model)) < len(picks):
@@ -268,7 +269,8 @@ def _difference(other: LogTemplate, shape: ShiftedTemplate, rest_log_wave: Float
 
 def _light_alone(exposure: ExposureFit, name: str) -> list[Piece]:
     """The pieces with only this light's lines left in them; with none, if the fit lacks it."""
-    fit, rows = exposure.stars.fit, []
+    fit = exposure.stars.fit
+    rows: list[tuple[Floats, Bools]] = []
     for data, model in zip(fit.blocks, fit.fluxes, strict=True):
         lines = sum(a * g.lines for key, (a, g) in model.lights.items() if key == name)
         light = data.continuum * (1 if data.block.blaze is None else data.block.blaze)

@@ -82,7 +82,7 @@ def rank_templates(
             fitter.pick(i, x := matches[i]),
             x.log_likelihood,
             x.lag,
-            halves and fitter.pick(i, halves),
+            fitter.pick(i, halves) if halves else None,
         )
         for i in (best, *others)
     ]

@@ -48,7 +48,7 @@ def upgrade_plan(saved: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def planner_for(plan: ObjectPlan, planner: Planner) -> Planner:
-    """The planner that measures by a saved plan: today's, or one set up as the first release was."""
+    """The planner for a saved plan: today's, or one set up as the first release was."""
     if plan.corrects:
         return planner
     tellurics = planner.request.tellurics
@@ -61,11 +61,9 @@ def planner_for(plan: ObjectPlan, planner: Planner) -> Planner:
 
 def _first_edition(library: TemplateLibrary, checksum: str) -> TemplateLibrary:
     """A library of only the plan's template, as the first release made it."""
-    if checksum in FIRST_EDITIONS:
-        old = Template.first_edition(checksum)
-    elif checksum not in library.checksums or not (
-        old := library.templates[library.checksums.index(checksum)].only_masked()
-    ):
+    own = (x.only_masked() for x in library.templates if x.label.checksum == checksum)
+    old = Template.first_edition(checksum) if checksum in FIRST_EDITIONS else next(own, None)
+    if old is None:
         return library
     vsini_kms = None if library.vsini == "auto" else library.vsini
     old = old.broadened(

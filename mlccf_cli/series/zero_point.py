@@ -50,7 +50,7 @@ def _or_by_one_exposure(
         state.members.get(reference.name),
         np.inf if is_doubtful(result) else result.rv_err_kms or 0.0,
     )
-    if member is None or member.other is not None or error < ROUGH_KMS:
+    if member is None or member.result.template2 or error < ROUGH_KMS:
         return result
     own = measure_by_type(reference, replace(state.request, blind_to=0.0))[1]
     if own.rv_kms is None or is_doubtful(own) or (own.rv_err_kms or 0.0) > error:

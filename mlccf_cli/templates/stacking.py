@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
@@ -19,6 +20,8 @@ from mlccf_cli.templates.gridded import GriddedSpectrum
 from mlccf_cli.templates.septic import b_spline_terms
 from mlccf_cli.templates.template import Template
 
+MAX_SHARE = 0.8
+"""What is left of the light is divided by, so no more than this is taken out as another's."""
 _FADE_PIXELS = 24
 """A row's weight rises from its ends over this many pixels, or two line widths, to leave no
 step."""
@@ -64,15 +67,24 @@ class WeightedSums:
 
 @dataclass(frozen=True)
 class OtherLight:
-    """A second star in one exposure, to be taken out of it."""
+    """A second star or sunlight in one exposure, to be taken out of it."""
 
     template: LogTemplate
     lag: float | None
-    """None if it is not known: then only the star's continuum goes."""
+    """None if it is not known: then only its continuum goes."""
     share: Callable[[Floats], Floats]
     """Of the light, by ln(lambda)."""
     depth: Callable[[Floats], Floats]
     """What its template's lines are multiplied by: the share, if that template is right."""
+
+    @classmethod
+    def by_rows(
+        cls, template: LogTemplate, lag: float, centres: Floats, depths: Floats
+    ) -> "OtherLight":
+        """One whose share is the depth of its lines in the rows with these centres."""
+        order = np.argsort(centres)
+        depth = partial(_between, centres[order], np.clip(depths[order], 0, MAX_SHARE))
+        return cls(template, lag, depth, depth)
 
     def light(self, log_wave: Floats) -> tuple[Floats, Floats]:
         """Its share of each row's light, and its flux."""
@@ -82,6 +94,10 @@ class OtherLight:
             return share, share
         shape = self.template.shifted(log_wave, self.lag)
         return share, share + depth * np.where(shape.covered, shape.lines + shape.baseline - 1, 0)
+
+
+def _between(centres: Floats, depths: Floats, log_wave: Floats) -> Floats:
+    return np.asarray(np.interp(log_wave, centres, depths))
 
 
 @dataclass(frozen=True)
@@ -106,11 +122,11 @@ class StackingGrid:
         return WeightedSums(np.zeros(self.size), np.zeros(self.size))
 
     def layer(
-        self, stack: PieceStack, lag: float, guide: Template, other: OtherLight | None
+        self, stack: PieceStack, lag: float, guide: Template, others: Sequence[OtherLight]
     ) -> WeightedSums:
         """One exposure at rest, on the guide's continuum, weighted by its noise, less outliers."""
         sums = WeightedSums(np.zeros(self.size, Single), np.zeros(self.size, Single))
-        for log_wave, flux, weight, model in _level_rows(stack, lag, guide, other):
+        for log_wave, flux, weight, model in _level_rows(stack, lag, guide, others):
             first, last = np.ceil((log_wave[[0, -1]] - self.start) / self.step).clip(0, self.size)
             pixels, good = np.arange(len(flux), dtype=float), weight > 0
             at = np.interp(self.start + self.step * np.arange(first, last), log_wave, pixels)
@@ -197,7 +213,7 @@ def _resample(flux: Floats, weight: Floats, good: Bools, at: Floats) -> tuple[Fl
 
 
 def _level_rows(
-    stack: PieceStack, lag: float, guide: Template, other: OtherLight | None
+    stack: PieceStack, lag: float, guide: Template, others: Sequence[OtherLight]
 ) -> Iterator[list[Floats]]:
     """Each row's ln(lambda) at rest, flux, inverse variance, and the guide's flux."""
     ordered, blocks = stack.normalise(guide.log.scale)
@@ -215,8 +231,9 @@ def _level_rows(
         level = column(ratio(row_dot(covered, model), row_dot(covered, covered), fill=1.0), flux)
         model = np.where(guided, model, level)
         own, share, stray = model, np.zeros((1, 1), Single), np.zeros((1, 1), Single)
-        if other is not None:
-            share, stray = other.light(block.log_wave)
+        for its_share, its_flux in (x.light(block.log_wave) for x in others):
+            share = np.minimum(share + its_share, MAX_SHARE, dtype=Single)
+            stray = np.add(stray, its_flux, dtype=Single)
             model = (1 - share) * own + stray
         for _ in range(2):
             carrier = precision * model * keep * np.maximum(covered, _UNGUIDED_WEIGHT)
