@@ -18,6 +18,7 @@ from mlccf_cli.exposure.measurement import ExposureFit, make_row
 from mlccf_cli.exposure.preparation import prepare_spectrum
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.exposure.stars import fit_stars
+from mlccf_cli.exposure.sunlight import SkyOfExposure
 from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.model.atmosphere.series_residuals import MIN_EXPOSURES, Habits
 from mlccf_cli.prepare.normalisation import PieceStack
@@ -210,10 +211,11 @@ def _align_quickly(state: LeaveOneOutTemplates, spectrum: Spectrum) -> AlignedEx
     except MlccfError:
         return None
     some = PieceStack(prepared.selection.pieces[::QUICK_THINNING])
-    stars = fit_stars(some, [state.guide], state.request.lag_range)
-    member = state.member(
-        make_row(ExposureFit(prepared, [state.guide], stars, None), state.request)
-    )
+    lag_range, sky = state.request.lag_range, SkyOfExposure.of(prepared)
+    sunlight = sky.sunlight if sky else None
+    stars = fit_stars(some, [state.guide], lag_range, prepared.medium, sunlight=sunlight)
+    fit = ExposureFit(prepared, [state.guide], stars, sky)
+    member = state.member(make_row(fit, state.request), fit)
     return member if _is_sharp(member, state) else None
 
 

@@ -82,6 +82,18 @@ def with_effects(effect, count, kind="made-up", seed=0, apart=8.0):
     return row, np.subtract(found[:count], truth)
 
 
+def moonlit_series(moon=0.25, seed=0):
+    """Eight exposures of a star that moves, every other one with moonlight; their velocities."""
+    (star, _), _ = _stars("solar")
+    rng = np.random.default_rng(seed)
+    made = [
+        spoilt(rng, [(star, 1, apart)], moon=moon * (i % 2), snr=100.0 + 10 * (i % 2 == 0))
+        for i, apart in enumerate((4, 8, 5, 10, -7, 9, 20, 12))
+    ]
+    exposures = [replace(x, name=f"exposure {i}") for i, (x, _) in enumerate(made)]
+    return exposures, np.array([truth[0] for _, truth in made])
+
+
 def coreless_white_dwarf(wave, rv=0.0):
     flux = np.ones(np.shape(wave))
     for centre in star_trials.BALMER:
