@@ -22,10 +22,63 @@ from mlccf_cli.report.columns import INDICATOR, PAIR_RESULT
 
 
 def fit_orbit(table_or_results: Any, **options: Any) -> list[OrbitFit]:
-    """What ``mlccf orbit`` does: an orbit for each object, failures included.
+    """Fit a Keplerian orbit to each star's radial velocities, as ``mlccf orbit`` does.
 
-    It takes the results of ``measure_series`` or ``todcor_series``, an astropy table, a mapping of
-    columns, the path of a table, or a list of those. The keywords are the command's options.
+    The period is searched for, and no starting values are needed. Both stars of a binary are
+    fitted if there is a column ``rv2_kms``. Each instrument and each template gets its own zero
+    point.
+
+    Parameters
+    ----------
+    table_or_results : list of Measurement, astropy.table.Table, dict, path-like, or a list of them
+        The results of `measure_series` or `todcor_series`, or a table, a dictionary of columns or
+        a file with a time, a velocity and an error: ``bjd_tdb`` in days, and ``rv_kms`` and
+        ``rv_err_kms`` in km/s. Other usual names and units are understood; see docs/orbits.md.
+        Failed rows are skipped.
+    **options
+        The keywords under Other Parameters. A period may be an astropy quantity.
+
+    Returns
+    -------
+    list of OrbitFit
+        An orbit for each object. One with too few velocities or no significant orbit has the
+        ``status`` ``"failed"``, with the cause in ``message``.
+
+    Other Parameters
+    ----------------
+    period : float, optional
+        Hold the period at this value, in days. Not with `period_range`.
+    period_range : (float, float), optional
+        Shortest and longest period to search, in days. By default, from 0.2 days to three times
+        the span of the observations.
+    circular : bool, default False
+        Hold the eccentricity at zero. ``t_peri_bjd`` is then a time of conjunction.
+    trend : bool, default False
+        Also fit a linear drift in velocity.
+    one_star : bool, default False
+        Take all rows as one star's, whatever their names and positions.
+    object : str or list of str, optional
+        Fit only the stars of these names. By default, all.
+    plot : path-like, optional
+        A directory in which to draw ``OBJECT_orbit.png``. This needs matplotlib.
+
+    Raises
+    ------
+    MlccfError
+        If a keyword is unknown or invalid, a table cannot be read or lacks a needed column, or
+        there are no rows, or none of `object`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mlccf_cli as mlccf
+    >>> rng = np.random.default_rng(1)
+    >>> time = 2460000 + np.sort(rng.uniform(0, 100, 30))
+    >>> rv = 5 + 20 * np.sin(2 * np.pi * time / 12.3) + rng.normal(0, 0.1, 30)
+    >>> table = {"bjd_tdb": time, "rv_kms": rv, "rv_err_kms": np.full(30, 0.1)}
+    >>> (orbit,) = mlccf.fit_orbit(table, period_range=(2, 50))
+    >>> print(f"P = {orbit.period_d:.1f} d, K = {orbit.k_kms:.0f} km/s, e = {orbit.e:.1f}")
+    P = 12.3 d, K = 20 km/s, e = 0.0
     """
     return run_orbits(table_or_results, check_options(ORBIT_OPTIONS, options), strict=True)
 

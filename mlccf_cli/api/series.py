@@ -35,10 +35,117 @@ from mlccf_cli.templates.loading import TemplateLike, TemplateOptions
 def measure_series(
     spectra: Any, template: TemplateLike = None, **options: Any
 ) -> list[Measurement]:
-    """What ``mlccf ccf`` does: a result for each exposure, in order, failures included.
+    """Measure the radial velocity in each exposure of a series, as ``mlccf ccf`` does.
 
-    ``spectra`` are paths, directories, globs or spectra in memory. ``template`` is as for ``-t``,
-    ``"self"`` included; a list is a library to choose from. The keywords are the command's options.
+    The exposures may be of several stars. A template is chosen and broadened once for each star,
+    so that its velocities share a zero point.
+
+    Parameters
+    ----------
+    spectra : path-like, spectrum, or a list of them
+        Files, directories, glob patterns, ``"@LIST"`` for a text file with a path on each line, or
+        spectra in memory: a `Spectrum`, or a Spectrum or SpectrumCollection of specutils.
+    template : Template, str, path-like, spectrum, or a list of them, optional
+        A `Template`, a spectrum or its file, or a built-in type such as ``"sun"`` or ``"A0V"``.
+        From a list or a directory, the likeliest is chosen. ``"self"`` measures each exposure
+        against the sum of the star's others. By default, the likeliest built-in template.
+    **options
+        The keywords under Other Parameters. They are the command's options with ``_`` for ``-``,
+        and those that take a value also take it as you would type it, except `jobs`. A velocity or
+        a wavelength may be an astropy quantity.
+
+    Returns
+    -------
+    list of Measurement
+        A result for each exposure, or for each star in a file of many, in the order of the input.
+        One that cannot be read or measured has the ``status`` ``"failed"``, with the cause in
+        ``message``. `to_table` makes a table of them.
+
+    Other Parameters
+    ----------------
+    mask : path-like, optional
+        A line mask to use in place of `template`.
+    template_rv : float, default 0
+        The template's own barycentric velocity, in km/s. Not for a built-in type or a `Template`.
+    template_medium : {"air", "vacuum"}, optional
+        The medium of the template's or mask's wavelengths, overriding its file. Not for a built-in
+        type or a `Template`.
+    vsini : float or "auto", optional
+        Rotational broadening to add to the template, from 0 to 600 km/s; ``"auto"`` fits it. By
+        default it is fitted if no `template` is given, and otherwise none is added.
+    limb_darkening : float, default 0.6
+        The linear limb-darkening coefficient of the rotation profile, from 0 to 1.
+    resolution : float, optional
+        Broaden the template by a Gaussian of FWHM c / `resolution`; from 200 to 1e7.
+    method : {"ml", "sa", "dc", "va"}, default "ml"
+        How the orders are combined. See `measure` for more on this and the next eight.
+    rv_range : (float, float), default (-500, 500)
+        Lowest and highest velocity to search, in km/s.
+    orders : collection of int, or str, optional
+        The orders to use, counted from 1. By default, all.
+    exclude : sequence of (float, float), optional
+        Wavelength ranges to leave out, in Angstrom.
+    bary : {"auto", "header", "compute", "none"}, default "auto"
+        The source of the barycentric correction.
+    tellurics : {"auto", "model", "none"} or path-like, default "auto"
+        How to treat telluric lines.
+    zero_point : {"file", "tellurics"}, optional
+        What sets the zero point of the wavelengths. The default depends on the instrument.
+    remove_secular : bool, default False
+        Take out the secular acceleration.
+    indicators : bool, default False
+        Also measure the activity indicators.
+    instrument : str or path-like, optional
+        The name of a built-in instrument, or a TOML file that describes one. By default it is
+        recognised from each file.
+    columns : str or dict, optional
+        Which columns of a table hold the spectrum, as in `read`.
+    medium : {"air", "vacuum"}, optional
+        The medium of the spectra's wavelengths, overriding their headers.
+    frame : {"observer", "barycentric", "heliocentric"}, optional
+        The rest frame of the spectra's wavelengths, overriding their headers.
+    site : str, tuple or astropy.coordinates.EarthLocation, optional
+        The observatory, overriding the headers: a name such as ``"lasilla"``, or east longitude and
+        latitude in degrees and height in metres.
+    coords : str, tuple or astropy.coordinates.SkyCoord, optional
+        The star's ICRS position, overriding the headers. A tuple is ``(ra, dec)`` in degrees, which
+        the two proper motions in mas/yr and the parallax in mas may follow.
+    targets : path-like, optional
+        A table of positions, templates and search ranges by object name; not with `coords`. See
+        docs/frames.md and docs/batch.md.
+    observing_log : path-like, optional
+        A table of times, positions and names by file, overriding the headers. See docs/inputs.md.
+    object : str or list of str, optional
+        Measure only the stars of these names. By default, all.
+    keep_correlations : bool, default False
+        Keep each exposure's cross-correlation functions (CCFs) in its result, for `combine`.
+    save_ccf : path-like, optional
+        A directory in which to write each exposure's CCFs, as ``NAME_ccf.fits``.
+    overwrite : bool, default False
+        Replace existing files of CCFs. An input is never replaced.
+    plot : path-like, optional
+        A directory in which to draw diagnostic plots. This needs matplotlib.
+    jobs : int, default 1
+        The number of processes.
+    scheduler : str, optional
+        The address of a dask scheduler, to measure on its cluster.
+
+    Raises
+    ------
+    MlccfError
+        If a keyword is unknown or invalid, a template is unusable, the inputs hold no spectrum or
+        none of `object`, or a file of CCFs exists and may not be replaced.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> results = mlccf.measure_series(
+    ...     "sample_data/exposure_00[15].fits", "sample_data/template.fits", rv_range=(-100, 100)
+    ... )
+    >>> for result in results:
+    ...     print(f"{result.bjd_tdb:.3f} {result.rv_kms:.1f} {result.status}")
+    2460370.494 12.2 ok
+    2460370.637 12.0 ok
     """
     return _collect(spectra, check_options(CCF_OPTIONS, {"template": template, **options}))
 
@@ -46,7 +153,71 @@ def measure_series(
 def todcor_series(
     spectra: Any, template: TemplateLike = None, template2: TemplateLike = None, **options: Any
 ) -> list[Measurement]:
-    """What ``mlccf todcor`` does: ``measure_series`` for both stars of a binary."""
+    """Measure both radial velocities of a binary in each exposure, as ``mlccf todcor`` does.
+
+    Give the whole series at once: the light ratio and any fitted rotation are then taken from
+    exposures in which the two stars' lines stand apart, and held in those where they blend.
+
+    Parameters
+    ----------
+    spectra : path-like, spectrum, or a list of them
+        The exposures, in any form that `measure_series` takes.
+    template : Template, str, path-like, spectrum, or a list of them, optional
+        The first star's template, as in `measure_series`. By default, the likeliest built-in one.
+    template2 : Template, str, path-like, spectrum, or a list of them, optional
+        The second star's template, which cannot be ``"self"``. By default it is taken from
+        `template`, or from the built-in ones if that is ``"self"``.
+    **options
+        Every keyword of `measure_series`, and those under Other Parameters. ``vsini`` and
+        ``template_rv`` describe the first star; ``resolution`` and ``limb_darkening`` apply to
+        both stars.
+
+    Returns
+    -------
+    list of Measurement
+        A result for each exposure, in the order of the input, failures included. The first star's
+        velocity is ``rv_kms``; the second's is ``rv2_kms``, or None where it was not found.
+
+    Other Parameters
+    ----------------
+    ratio : float, optional
+        Fix the light ratio, second star over first, at this value for all wavelengths; from 1e-4
+        to 1e4. By default it is fitted.
+    vsini2 : float or "auto", optional
+        Rotational broadening to add to the second template, from 0 to 600 km/s. By default it is
+        fitted if ``vsini`` is ``"auto"`` or if `template2` is left out and `template` is
+        None or ``"self"``; otherwise none is added.
+    template2_rv : float, default 0
+        The second template's own barycentric velocity, in km/s. If the stars share a template,
+        ``template_rv`` serves for both.
+    template2_medium : {"air", "vacuum"}, optional
+        The medium of the second template's wavelengths. By default, ``template_medium``.
+
+    Raises
+    ------
+    MlccfError
+        In the same cases as `measure_series`.
+
+    Examples
+    --------
+    Make two exposures of a binary from shifted copies of a model spectrum, and measure them:
+
+    >>> import numpy as np
+    >>> import mlccf_cli as mlccf
+    >>> model = mlccf.read("sample_data/template.fits")
+    >>> wave = np.arange(5020, 5120, 0.03)
+    >>> def star(rv_kms):
+    ...     return np.interp(wave / (1 + rv_kms / 299792.458), model.wave, model.flux)
+    >>> rng = np.random.default_rng(1)
+    >>> spectra = []
+    >>> for rv1, rv2 in [(30, -45), (-20, 30)]:
+    ...     flux = star(rv1) + 0.4 * star(rv2) + rng.normal(0, 0.01, wave.size)
+    ...     spectra.append(mlccf.Spectrum(wave, flux, medium="vacuum", frame="barycentric"))
+    >>> for result in mlccf.todcor_series(spectra, model):
+    ...     print(f"{result.rv_kms:.0f} and {result.rv2_kms:.0f} km/s, ratio {result.ratio:.1f}")
+    30 and -45 km/s, ratio 0.4
+    -20 and 30 km/s, ratio 0.4
+    """
     given = {"template": template, "template2": template2, **options}
     return _collect(spectra, check_options(TODCOR_OPTIONS, given))
 

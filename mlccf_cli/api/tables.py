@@ -15,9 +15,33 @@ from mlccf_cli.report.tables import FORMAT_VERSION, Columns, build_table
 def to_table(
     results: Measurement | Iterable[Measurement] | Iterable[OrderVelocity] | Iterable[OrbitFit],
 ) -> Any:
-    """The result table as an ``astropy.table.Table``, with units, and masks where a cell is empty.
+    """Convert measured velocities or fitted orbits to an astropy table.
 
-    The ``orders`` of a result give the per-order table.
+    Parameters
+    ----------
+    results : Measurement, OrderVelocity or OrbitFit, or an iterable of one of these kinds
+        Measurements give the result table, and the ``orders`` of one give the per-order table;
+        docs/reference.md lists the columns of both. Orbits give the table of docs/orbits.md.
+
+    Returns
+    -------
+    astropy.table.Table
+        A row for each result, with units, and with a mask where a number is missing. The columns
+        of a second star or of the activity indicators appear only if some result has them.
+
+    Raises
+    ------
+    MlccfError
+        If the items are not results, or are of mixed kinds.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> results = mlccf.measure_series("sample_data/exposure_*.fits", "sample_data/template.fits")
+    >>> table = mlccf.to_table(results)
+    >>> print(len(table), table["rv_kms"].unit)
+    8 km / s
+    >>> table.write("rv.ecsv")
     """
     rows: list[Any] = list(results) if isinstance(results, Iterable) else [results]
     layout: Columns

@@ -47,10 +47,61 @@ class Coaddition:
 
 
 def coadd(spectra: Any, **options: Any) -> Template:
-    """What ``mlccf template`` does: align the exposures of one star and add them into a template.
+    """Co-add the exposures of one star into a template, as ``mlccf template`` does.
 
-    The keywords are the command's options; ``output`` also writes the file. Each exposure that has
-    to be left out gives a warning.
+    The exposures are aligned, cleared of telluric lines and cosmic rays, and added with
+    inverse-variance weights. The likeliest built-in template sets the zero point. If none matches,
+    velocities measured against the sum are relative to the exposures' mean, and are flagged
+    ``relative``.
+
+    Parameters
+    ----------
+    spectra : path-like, spectrum, or a list of them
+        The exposures, in any form that `measure_series` takes.
+    **options
+        The keywords under Other Parameters, and these of `measure_series`, with the same units and
+        defaults: ``rv_range``, ``orders``, ``exclude``, ``bary``, ``tellurics``, ``zero_point``,
+        ``remove_secular``, ``instrument``, ``columns``, ``medium``, ``frame``, ``site``,
+        ``coords``, ``targets``, ``observing_log`` and ``object``.
+
+    Returns
+    -------
+    Template
+        The co-added spectrum, ready to measure other exposures against.
+
+    Other Parameters
+    ----------------
+    output : path-like, optional
+        Also write the template to this FITS file.
+    overwrite : bool, default False
+        Replace `output` if it exists. An input is never replaced.
+
+    Raises
+    ------
+    MlccfError
+        If a keyword is unknown or invalid, the exposures are of several stars or none of them
+        is usable, or `output` cannot be written or may not be replaced.
+
+    Warns
+    -----
+    UserWarning
+        For each exposure that is left out, with the reason.
+
+    Notes
+    -----
+    An exposure that is part of the sum also correlates with its own noise there. To measure the
+    very exposures that make the template, call ``measure_series(spectra, "self")``.
+
+    Examples
+    --------
+    Co-add three exposures, and measure the change in velocity between two others:
+
+    >>> import mlccf_cli as mlccf
+    >>> template = mlccf.coadd("sample_data/exposure_00[2-4].fits", output="star.fits")
+    >>> first = mlccf.measure("sample_data/exposure_001.fits", template)
+    >>> later = mlccf.measure("sample_data/exposure_005.fits", template)
+    >>> print(f"{later.rv_kms - first.rv_kms:.1f} km/s")
+    -0.2 km/s
     """
     options = check_options(COADD_OPTIONS, options)
     named = {name: value for name, value in options.items() if not isinstance(value, Tellurics)}

@@ -6,7 +6,27 @@ from mlccf_cli.base.flags import Flag
 
 
 class MlccfError(Exception):
-    """Input that cannot be used. ``flag`` is the stable word for it in the result table."""
+    """The error for an invalid argument, an unusable template, or a file that cannot be used.
+
+    A spectrum that is read but cannot be measured raises nothing: its `Measurement` has the
+    ``status`` ``"failed"``.
+
+    Parameters
+    ----------
+    message : str
+        The cause, then the remedy.
+    flag : str, default "bad_input"
+        A stable word for the cause, from docs/flags.md. It is kept as the attribute ``flag``.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> try:
+    ...     mlccf.read("missing.fits")
+    ... except mlccf.MlccfError as error:
+    ...     print(error.flag, "-", error)
+    unreadable - missing.fits: no such file. Check the path.
+    """
 
     def __init__(self, message: str, flag: str = Flag.BAD_INPUT) -> None:
         super().__init__(message)

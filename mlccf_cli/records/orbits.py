@@ -24,7 +24,27 @@ class Epoch:
 
 @dataclass(frozen=True, kw_only=True)
 class OrbitFit:
-    """A row of ``orbit``'s table. It has no elements if and only if ``status`` is ``failed``."""
+    """The Keplerian orbit of one star or binary, with the errors of its elements.
+
+    `fit_orbit` returns these frozen records. There is an attribute for each column under "Columns"
+    in docs/orbits.md, and a name ends in its unit, as in ``period_d`` (days) and ``k_kms``. A
+    missing number is None, and so is the error of an element that was held. There are no elements
+    if and only if ``status`` is ``"failed"``; ``message`` then gives the cause.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mlccf_cli as mlccf
+    >>> rng = np.random.default_rng(1)
+    >>> time = 2460000 + np.sort(rng.uniform(0, 100, 30))
+    >>> rv = 5 + 20 * np.sin(2 * np.pi * time / 12.3) + rng.normal(0, 0.1, 30)
+    >>> table = {"bjd_tdb": time, "rv_kms": rv, "rv_err_kms": np.full(30, 0.1)}
+    >>> (orbit,) = mlccf.fit_orbit(table, period=12.3, circular=True)
+    >>> print(f"K = {orbit.k_kms:.0f} km/s, gamma = {orbit.gamma_kms:.0f} km/s")
+    K = 20 km/s, gamma = 5 km/s
+    >>> orbit.n_epochs, orbit.period_err_d
+    (30, None)
+    """
 
     object: str = ""
     n_epochs: int = 0

@@ -11,7 +11,21 @@ from mlccf_cli.core.pair_sums import PairSums
 
 @dataclass(frozen=True, kw_only=True)
 class OrderVelocity:
-    """One order of one exposure. It has no velocity if it is too faint to be measured alone."""
+    """The radial velocity of one spectral order of one exposure.
+
+    The ``orders`` of a `Measurement` are these frozen records. There is an attribute for each
+    column under "Per-order table" in docs/reference.md, and a name ends in its unit. An order that
+    is too faint to be measured alone has None for ``rv_kms``, though it may still count towards
+    the exposure's velocity.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> result = mlccf.measure("sample_data/exposure_001.fits", "sample_data/template.fits")
+    >>> first = result.orders[0]
+    >>> print(first.order, f"{first.rv_kms:.0f} km/s", first.status)
+    1 12 km/s used
+    """
 
     file: str = ""
     order: int
@@ -134,7 +148,30 @@ class Correlations:
 
 @dataclass(frozen=True, kw_only=True)
 class Measurement(Exposure):
-    """A row of the result table. ``rv_kms`` is None if and only if ``status`` is ``failed``."""
+    """The radial velocity of one exposure, with its error and diagnostics.
+
+    `measure`, `todcor`, `combine`, `measure_series` and `todcor_series` return these frozen
+    records. There is an attribute for each column under "Result table" in docs/reference.md, and
+    for each activity indicator in docs/orbits.md. A name ends in its unit, as in ``rv_kms``. A
+    missing number is None, and ``flags`` and ``corrections`` are tuples of str. ``rv_kms`` is None
+    if and only if ``status`` is ``"failed"``; ``message`` then gives the cause.
+
+    Attributes
+    ----------
+    orders : tuple of OrderVelocity
+        The velocities of the single orders.
+    correlations : Correlations or None
+        The cross-correlation functions, if ``keep_correlations=True`` was given.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> result = mlccf.measure("sample_data/exposure_001.fits", "sample_data/template.fits")
+    >>> print(f"{result.rv_kms:.1f} km/s at BJD {result.bjd_tdb:.3f}")
+    12.2 km/s at BJD 2460370.494
+    >>> result.status, result.flags, result.rv2_kms
+    ('ok', (), None)
+    """
 
     rv_kms: float | None = None
     rv_err_kms: float | None = None

@@ -65,11 +65,58 @@ class Provenance:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """One exposure.
+    """The spectrum of one exposure: one or more orders, with their medium and rest frame.
 
-    ``wave``, ``flux``, ``error`` and ``blaze`` are each one order, an (orders, pixels) array, or a
-    list of orders of any lengths. They may have units; ``wave`` without one is in Angstrom. NaN or
-    a mask marks a bad pixel. The arrays are not copied.
+    `read` makes one from a file; make one yourself to measure arrays that you hold. Each of `wave`,
+    `flux`, `error` and `blaze` is one order, an array shaped (orders, pixels), or a list of orders
+    of any lengths. NaN in the flux marks a bad pixel, and so does a numpy or astropy mask on any
+    of the arrays. The record is frozen, but its arrays are not copied.
+
+    Parameters
+    ----------
+    wave : array-like or astropy.units.Quantity
+        The wavelength of each pixel, in Angstrom. A quantity may be in any unit of length,
+        frequency or energy.
+    flux : array-like or astropy.units.Quantity
+        The flux, in any linear unit; not in magnitudes. It need not be normalised.
+    error : array-like or astropy.units.Quantity, optional
+        The standard error of the flux, in the unit of the flux. It serves to give noisy pixels
+        less weight; the level of the noise is fitted from the data.
+    blaze : array-like, optional
+        The blaze function that is still in the flux, on any scale.
+    medium : {"air", "vacuum"}, optional
+        The medium of the wavelengths. If it is not given, it is inferred from the lines or assumed.
+    frame : {"observer", "barycentric", "heliocentric", "rest", "unknown"}, default "observer"
+        The rest frame of the wavelengths. ``"rest"`` is the star's own. Neither that nor
+        ``"unknown"`` gets a barycentric correction.
+    berv_kms : float or astropy.units.Quantity, optional
+        The barycentric correction in km/s, in the sense that it is added to a measured velocity.
+    object : str, optional
+        The name of the star, by which a series is sorted into stars.
+    name : str, optional
+        A label for the exposure, which results give as ``file``.
+    pointing : Pointing, optional
+        The time, the site and the star's position, as `read` finds them. Not for use by callers.
+    provenance : Provenance, optional
+        Where `read` found each fact, and its doubts. Not for use by callers.
+
+    Raises
+    ------
+    MlccfError
+        If the arrays are not numbers, differ in shape or have unsuitable units, or if `medium` or
+        `frame` is not one of its choices.
+
+    Examples
+    --------
+    Measure arrays of your own, here with wavelengths in nanometres:
+
+    >>> import astropy.units as u
+    >>> import mlccf_cli as mlccf
+    >>> data = mlccf.read("sample_data/exposure_001.fits")
+    >>> own = mlccf.Spectrum(data.wave / 10 * u.nm, data.flux, medium="vacuum", berv_kms=-8.23)
+    >>> result = mlccf.measure(own, "sample_data/template.fits")
+    >>> print(f"{result.rv_kms:.1f} km/s from {own.n_orders} orders")
+    12.2 km/s from 8 orders
     """
 
     wave: OrderValues

@@ -67,10 +67,38 @@ class TemplateLabel:
 
 
 class Template:
-    """A spectrum made ready to correlate against.
+    """A template spectrum, prepared once for cross-correlation with any number of exposures.
 
-    ``rv_kms`` is the template's own barycentric velocity. An observed template is moved by its own
-    barycentric correction and loses its ``tellurics``. Raises ``MlccfError`` if it cannot serve.
+    The orders are normalised, merged and moved to the star's rest frame. An observed spectrum gets
+    its own barycentric correction, and is cleared of telluric lines. `Template.built_in`,
+    `Template.from_mask` and `coadd` also make templates.
+
+    Parameters
+    ----------
+    spectrum : Spectrum, str, path-like, or specutils Spectrum or SpectrumCollection
+        A model or an observed spectrum, its file, or the name of a built-in template.
+    rv_kms : float or astropy.units.Quantity, default 0
+        The barycentric velocity of the template's own star, in km/s. It is taken out, so that
+        velocities measured against the template are absolute. It must be 0 for a built-in one.
+    tellurics : {"auto", "model", "none"} or path-like, default "auto"
+        How to treat the telluric lines of an observed spectrum, as in `measure`. A model is left
+        whole.
+
+    Raises
+    ------
+    MlccfError
+        If an argument is invalid, the file cannot be read, or the spectrum is flat or has too few
+        good pixels.
+
+    Examples
+    --------
+    Use one exposure, whose velocity is known, as the template for another:
+
+    >>> import mlccf_cli as mlccf
+    >>> template = mlccf.Template("sample_data/exposure_001.fits", rv_kms=12.16)
+    >>> result = mlccf.measure("sample_data/exposure_006.fits", template)
+    >>> print(f"{result.rv_kms:.1f} km/s")
+    11.9 km/s
     """
 
     drawing: Drawing | None = None
@@ -118,8 +146,34 @@ class Template:
 
     @classmethod
     def built_in(cls, name: str) -> Self:
-        """``sun``, ``m-dwarf`` or another of ``mlccf template --list``, or the nearest to a
-        type."""
+        """Return the built-in template of this name, or the nearest to a spectral type.
+
+        ``mlccf template --list`` shows them all, with their wavelength ranges and the errors of
+        their zero points. They are at rest, and no rotation is added: see `broadened`.
+
+        Parameters
+        ----------
+        name : str
+            A spectral type such as ``"A0V"``, ``"K3III"`` or ``"DA3"``, or one of ``"sun"``,
+            ``"m-dwarf"``, ``"metal-poor"``, ``"metal-poor-giant"`` and ``"white-dwarf"``.
+
+        Returns
+        -------
+        Template
+            The template. A result's ``template`` column names the one that was taken.
+
+        Raises
+        ------
+        MlccfError
+            If `name` is neither a spectral type nor a built-in name.
+
+        Examples
+        --------
+        >>> import mlccf_cli as mlccf
+        >>> template = mlccf.Template.built_in("G2V")
+        >>> mlccf.measure("sample_data/exposure_001.fits", template).template
+        'sun'
+        """
         kind = nearest_type(name)
         label = TemplateLabel(
             name=kind.name, checksum=kind.checksum, medium="vacuum", meets="air", is_hot=kind.is_hot
@@ -169,7 +223,48 @@ class Template:
 
     @classmethod
     def from_mask(cls, path: str | os.PathLike[str], *, medium: str | None = None) -> Self:
-        """A line mask, as narrow lines: broaden it. Without a ``medium``, its lines show it."""
+        """Make a template from a line mask.
+
+        Each line of the mask becomes a narrow Gaussian, as deep as its weight. Use `broadened` to
+        match the width of the star's lines.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A table with the start, end and weight of each hole, or with a wavelength and a weight.
+            If it gives no unit, that of the wavelengths is inferred from their size.
+        medium : {"air", "vacuum"}, optional
+            The medium of the mask's wavelengths. By default it is found by matching the lines with
+            those of the built-in stars, or else from the table. Failing both, it is taken as air,
+            or as vacuum if the mask begins beyond 9000 Angstrom, and results are flagged.
+
+        Returns
+        -------
+        Template
+            The mask as a spectrum of narrow lines.
+
+        Raises
+        ------
+        MlccfError
+            If the file cannot be read, has fewer than three lines of positive weight, or is
+            sampled as densely as a spectrum.
+
+        Examples
+        --------
+        Make a mask from the deep lines of a model spectrum:
+
+        >>> import numpy as np
+        >>> import mlccf_cli as mlccf
+        >>> from scipy.signal import find_peaks
+        >>> model = mlccf.read("sample_data/template.fits")
+        >>> cores, _ = find_peaks(1 - model.flux, height=0.2)
+        >>> np.savetxt("mask.txt", np.c_[model.wave[cores], 1 - model.flux[cores]])
+        >>> mask = mlccf.Template.from_mask("mask.txt", medium="vacuum")
+        >>> template = mask.broadened(resolution=50_000)
+        >>> result = mlccf.measure("sample_data/exposure_001.fits", template)
+        >>> print(f"{result.rv_kms:.0f} km/s")
+        12 km/s
+        """
         mask = read_mask(path)
         lines = line_list.mask_to_lines(mask.wave, mask.weight)
         medium, notes = settle_mask(mask, medium)
@@ -194,7 +289,38 @@ class Template:
         resolution: float | None = None,
         limb_darkening: float = LIMB_DARKENING,
     ) -> Self:
-        """Convolved with a rotation profile, and with a Gaussian of FWHM c / ``resolution``."""
+        """Return a copy of the template, broadened by rotation, an instrumental profile or both.
+
+        The broadening adds to the width that the template's lines already have.
+
+        Parameters
+        ----------
+        vsini_kms : float or astropy.units.Quantity, optional
+            The projected rotational velocity, from 0 to 600 km/s. By default, no rotation.
+        resolution : float, optional
+            A resolving power R, from 200 to 1e7: the template is convolved with a Gaussian of
+            FWHM c / R. By default, with none.
+        limb_darkening : float, default 0.6
+            The linear limb-darkening coefficient of the rotation profile, from 0 to 1.
+
+        Returns
+        -------
+        Template
+            The broadened template. The original is unchanged.
+
+        Raises
+        ------
+        MlccfError
+            If a value is outside its range.
+
+        Examples
+        --------
+        >>> import mlccf_cli as mlccf
+        >>> template = mlccf.Template("sample_data/template.fits").broadened(vsini_kms=5)
+        >>> result = mlccf.measure("sample_data/exposure_001.fits", template)
+        >>> print(f"{result.rv_kms:.0f} km/s, with vsini {result.vsini_kms:.0f} km/s added")
+        12 km/s, with vsini 5 km/s added
+        """
         if vsini_kms is not None:
             vsini_kms = plain_number(vsini_kms, "vsini_kms", "km/s")
         check_broadening(vsini_kms, resolution, limb_darkening)

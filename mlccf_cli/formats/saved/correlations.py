@@ -67,7 +67,38 @@ _EVEN_STEPS, _MAX_CORRELATION = 1e-6, 1.001
 
 
 def write_correlations(correlations: Correlations, path: str | os.PathLike[str]) -> None:
-    """Save the ``correlations`` of a measurement as FITS, replacing any file at ``path``."""
+    """Save an exposure's cross-correlation functions (CCFs) as a FITS file.
+
+    The file is the one that ``--save-ccf`` writes; see "Saved CCFs" in docs/reference.md.
+    `read_correlations` and `combine` read it.
+
+    Parameters
+    ----------
+    correlations : Correlations
+        The ``correlations`` of a `Measurement` that was made with ``keep_correlations=True``.
+    path : str or path-like
+        The file to write. An existing one is replaced.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    MlccfError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> result = mlccf.measure(
+    ...     "sample_data/exposure_001.fits", "sample_data/template.fits", keep_correlations=True
+    ... )
+    >>> mlccf.write_correlations(result.correlations, "exposure_001_ccf.fits")
+    >>> from astropy.io import fits
+    >>> fits.getval("exposure_001_ccf.fits", "BUNIT", extname="RV")
+    'km/s'
+    """
     primary = fits.PrimaryHDU()
     header, exposure, rows = primary.header, correlations.exposure, correlations.rows
     header[KIND_CARD] = (KIND, "CCFs, one row an order")
@@ -116,7 +147,34 @@ def write_correlations(correlations: Correlations, path: str | os.PathLike[str])
 
 
 def read_correlations(path: str | os.PathLike[str]) -> Correlations:
-    """Read a file that ``--save-ccf`` or ``write_correlations`` wrote."""
+    """Read an exposure's saved cross-correlation functions (CCFs).
+
+    Parameters
+    ----------
+    path : str or path-like
+        A FITS file that `write_correlations`, ``save_ccf=`` or ``--save-ccf`` wrote.
+
+    Returns
+    -------
+    Correlations
+        The CCFs of the orders, to pass to `combine` or `write_correlations`.
+
+    Raises
+    ------
+    MlccfError
+        If the file is missing or damaged, holds no saved CCFs, or has an unknown format version.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> result = mlccf.measure(
+    ...     "sample_data/exposure_001.fits", "sample_data/template.fits", keep_correlations=True
+    ... )
+    >>> mlccf.write_correlations(result.correlations, "exposure_001_ccf.fits")
+    >>> saved = mlccf.read_correlations("exposure_001_ccf.fits")
+    >>> print(f"{mlccf.combine([saved]).rv_kms:.1f} km/s")
+    12.2 km/s
+    """
     with naming_file(path):
         raw = load_bytes(path)
         hdus = parse(raw) if is_fits(raw) else []

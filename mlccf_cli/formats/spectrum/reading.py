@@ -40,10 +40,45 @@ def read(
     columns: str | Mapping[str, str | int] | None = None,
     object: str | None = None,
 ) -> Spectrum:
-    """Read a spectrum. Raises ``MlccfError`` with the file, the cause and the remedy.
+    """Read one exposure's spectrum from a file.
 
-    ``instrument`` is a built-in name or a TOML file; without it, the file is recognised.
-    ``columns`` is as for ``--columns``, and ``object`` picks a star from a file of many.
+    The instrument is recognised from the file, and the header gives the medium, the rest frame,
+    and what the barycentric correction needs. docs/instruments.md lists the known pipelines, and
+    docs/inputs.md the forms of table.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A FITS file, or a table as text, CSV, ECSV or VOTable.
+    instrument : str or path-like, optional
+        The name of a built-in instrument, or a TOML file that describes one, to use in place of
+        the one that would be recognised.
+    columns : str or dict, optional
+        Which columns of a table hold the spectrum, by name or by number from 1, such as
+        ``"wave=lambda,flux=3"`` or ``{"wave": "lambda", "flux": 3}``. The other roles are
+        ``error``, ``variance``, ``inverse_variance`` and ``blaze``. By default they are found by
+        their names, or guessed from their values.
+    object : str, optional
+        The name of the star to take from a file of many. For a file of one star, the name is
+        checked against the header's.
+
+    Returns
+    -------
+    Spectrum
+        The exposure, with wavelengths in Angstrom. No barycentric correction is applied yet.
+
+    Raises
+    ------
+    MlccfError
+        If the file is missing, damaged or no spectrum, holds many stars and `object` is not given,
+        or does not hold `object`; or if `instrument` or `columns` is invalid.
+
+    Examples
+    --------
+    >>> import mlccf_cli as mlccf
+    >>> spectrum = mlccf.read("sample_data/exposure_001.fits")
+    >>> print(spectrum.n_orders, spectrum.medium, spectrum.frame, f"{spectrum.berv_kms:.2f}")
+    8 vacuum observer -8.23
     """
     if not is_path(path):
         raise MlccfError(f"A path is needed, not {type(path).__name__}. Give the name of a file.")
