@@ -19,6 +19,7 @@ lint: $(VENV)/.extra-lint
 
 validate: $(VENV)/.extra-validate
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.accuracy
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.model
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.stars
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.atmosphere
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.orbits

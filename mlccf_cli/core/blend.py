@@ -6,7 +6,6 @@ templates, any symmetric profile that falls from its centre, and a little of any
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,15 +26,15 @@ def blend_significance(
     amount: float,
     width: float,
     mismatch: float,
-    n_lines: Sequence[float],
+    n_lines: float,
 ) -> float:
     """The root of the fall in chi-square from one star to two, in units of what chance gives.
 
     ``products`` are the cross spectra [frequency, i, j], at the angular frequencies ``omega``, of
     both templates at the first star's lag and of the residual. The fit has ``amount`` of the
     second, ``separation`` further on. ``width`` is that of the first star's peak, and ``mismatch``
-    the templates' rms misfit over the rms of their lines. Over the few ``n_lines`` that each may
-    have, it does not average out.
+    the templates' rms misfit over the rms of their lines. Over the few ``n_lines`` that the second
+    may have, it does not average out.
     """
     from scipy.optimize import minimize_scalar, nnls
 
@@ -64,6 +63,6 @@ def blend_significance(
     likeness = max(both, 0) ** 2 / (one * two + TINY)
     two, overlap = two * amount**2, math.exp(-((separation / width / 2) ** 4))
     shape, kind = (np.polyval(x[::-1], mismatch) ** 2 for x in (_SHAPE_LEEWAY, _TYPE_LEEWAY))
-    few = overlap * mismatch**2 / np.maximum(n_lines, 1)
-    leeway = (shape + few[0]) * one * likeness + (kind * overlap + few[1]) * two * (1 - likeness)
+    unlike = overlap * (kind + mismatch**2 / max(n_lines, 1))
+    leeway = shape * one * likeness + unlike * two * (1 - likeness)
     return math.sqrt(max(single.fun - double, 0) / (1 + leeway))

@@ -106,9 +106,9 @@ class EvenRow:
             [residual[:edge].sum() - edge * residual[edge : 2 * edge].mean(), lines[-1]]
         )
 
-    def signals(self, stretch: int) -> Floats:
-        """The power of the first other light, and of the tested one, in each stretch."""
-        return self._by_stretch((self.curves[[2, 1]] * self.root) ** 2, stretch)
+    def signal(self, stretch: int) -> Floats:
+        """The power of the tested light in each stretch."""
+        return self._by_stretch((self.curves[1] * self.root) ** 2, stretch)
 
     def cross_spectra(self, lights: Sequence[PlacedLight]) -> Floats:
         """[band, i, j]: the products of two lights and of the residual.

@@ -105,7 +105,7 @@ def measure_presence(
         pair = (templates[1], lags[1], its), (templates[0], lags[1], own_amplitude)
         spectra = spectra + row.cross_spectra(pair) / unit
     misfit, lines = np.sum([x.mismatch() for x in rows], axis=0)
-    n_lines = [effective_parts(x) for x in np.hstack([row.signals(stretch) for row in rows])]
+    n_lines = effective_parts(np.concatenate([x.signal(stretch) for x in rows]))
     mismatch = math.sqrt(max(misfit, 0) / (lines + TINY))
     omega = BAND_FREQUENCIES / step
     blend = blend_significance(omega, spectra, separation, amount, width, mismatch, n_lines)

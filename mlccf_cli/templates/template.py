@@ -19,7 +19,9 @@ from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.base.settings import (
     LIMB_DARKENING,
     MAX_VELOCITY_KMS,
+    MEDIA,
     check_broadening,
+    check_choice,
 )
 from mlccf_cli.base.star_types import is_built_in
 from mlccf_cli.core.grid import LogTemplate
@@ -265,6 +267,7 @@ class Template:
         >>> print(f"{result.rv_kms:.0f} km/s")
         12 km/s
         """
+        check_choice("medium", medium, (*MEDIA, None))
         mask = read_mask(path)
         lines = line_list.mask_to_lines(mask.wave, mask.weight)
         medium, notes = settle_mask(mask, medium)

@@ -12,14 +12,7 @@ from tests.support import binary_trials as trials
 from tests.support.binary_trials import SECOND, column
 from tests.support.files import run
 from tests.support.sky import STAR
-from tests.support.trials import DATA, SUN, SYNTHETIC, TRANSIT, rms
-
-LONE_STARS = (
-    *("chiron/tchi*", "eso-phase3-harps/*", "espresso-*/*", "harps-e2ds/*_e2ds_*", "harps-s1d/*"),
-    *("hires-makee/*_2_*", "hpf-psu/*", "iraf-arces/*.fits", "iraf-tres/Gls*", "iraf-tres/Vega*"),
-    *("iraf-ucles/*.fits", "plain-1d/*", "salt-hrs/*"),
-)
-"""Stars with no second set of lines."""
+from tests.support.trials import DATA, SUN, TRANSIT, rms
 
 
 def limits(pool):
@@ -103,24 +96,6 @@ def real_stars():
         print(f"HD 189733, {label}: a companion in {count} of {len(rows)}; highest {top:.1f}")
 
 
-def lone_row(path, options):
-    return run("todcor", path, *options, "-j", 1).rows[0]
-
-
-def real_lone_stars(pool):
-    paths = [path for pattern in LONE_STARS for path in sorted(DATA.glob(f"formats/{pattern}"))]
-    print(f"{len(paths)} files of single stars, each by itself: with a velocity, and with two")
-    for label, options in (
-        ("no -t", []),
-        ("the Sun", ["-t", SUN]),
-        ("a model", ["-t", SYNTHETIC]),
-        ("the model, --vsini auto", ["-t", SYNTHETIC, "--vsini", "auto"]),
-        ("m-dwarf", ["-t", "m-dwarf"]),
-    ):
-        rows = list(pool.map(partial(lone_row, options=options), paths))
-        print(f"  {label:24}", *(sum(bool(row[x]) for row in rows) for x in ("rv_kms", "rv2_kms")))
-
-
 def main():
     sys.stdout.reconfigure(line_buffering=True)
     with ProcessPoolExecutor() as pool:
@@ -131,7 +106,6 @@ def main():
         awkward_series(pool)
         if DATA.is_dir():
             real_stars()
-            real_lone_stars(pool)
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ def write_correlations(correlations: Correlations, path: str | os.PathLike[str])
     Raises
     ------
     MlccfError
-        If the file cannot be written.
+        If no CCFs were kept, or the file cannot be written.
 
     Examples
     --------
@@ -99,6 +99,8 @@ def write_correlations(correlations: Correlations, path: str | os.PathLike[str])
     >>> fits.getval("exposure_001_ccf.fits", "BUNIT", extname="RV")
     'km/s'
     """
+    if not isinstance(correlations, Correlations):
+        raise MlccfError(f"There are no CCFs to write to {path}. Use keep_correlations=True.")
     primary = fits.PrimaryHDU()
     header, exposure, rows = primary.header, correlations.exposure, correlations.rows
     header[KIND_CARD] = (KIND, "CCFs, one row an order")
