@@ -45,10 +45,8 @@ def blend_significance(
     # A box of each half-width, and a sharpening: any sum with positive amounts is one star.
     radii = np.r_[0, np.geomspace(width / 8, 1.3 * abs(separation) + 2.5 * width, 14)]
     profiles = np.vstack([np.sinc(np.outer(radii, omega) / np.pi), (omega * width) ** 2])[..., None]
-    shapes, spectrum = (
-        np.concatenate([profiles * first, profiles * second]),
-        first + amount * moved + residual,
-    )
+    shapes = np.concatenate([profiles * first, profiles * second])
+    spectrum = first + amount * moved + residual
 
     def misfit(centre: float, *lights: Floats) -> float:
         design = np.array([*(shapes * np.exp(-1j * omega * centre)[:, None]), *lights, spectrum])

@@ -99,10 +99,8 @@ class Ccfs:
     def pooled(self, n_pixels: Floats | Ints) -> Self:
         """The rows as one, each weighted by its signal."""
         weights = n_pixels * self.expected
-        shares, is_known = (
-            weights[None] / (weights.sum() + TINY),
-            np.isfinite(self.values).any(axis=0),
-        )
+        shares = weights[None] / (weights.sum() + TINY)
+        is_known = np.isfinite(self.values).any(axis=0)
         values = np.where(is_known, shares @ np.nan_to_num(self.values), np.nan)
         return replace(self, values=values, expected=shares @ self.expected)
 

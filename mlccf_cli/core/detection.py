@@ -141,10 +141,8 @@ def locate_vertex(curve: Floats, column: int) -> float:
 
 def _asymmetry(curve: Floats, column: int) -> float:
     """A star's peak is even, as any autocorrelation is. A second star in its flank makes it odd."""
-    offsets, top = (
-        np.linspace(0, peak_columns(curve, column, 1 / 2).sum(), 24),
-        locate_vertex(curve, column),
-    )
+    offsets = np.linspace(0, peak_columns(curve, column, 1 / 2).sum(), 24)
+    top = locate_vertex(curve, column)
     sides = [np.interp(top + sign * offsets, np.arange(len(curve)), curve) for sign in (1, -1)]
     return float(np.abs(sides[0] - sides[1]).max() / curve[column])
 

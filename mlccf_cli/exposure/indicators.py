@@ -118,10 +118,8 @@ def line_indices(prepared: PreparedSpectrum, lag: float) -> dict[str, Any]:
         for cores, references in ratios:
             means = [x for band in cores + references if (x := mean(band, cores + references))]
             if len(means) == len(cores + references):
-                (core, core_error), (level, level_error) = (
-                    _averaged(means[: len(cores)]),
-                    _averaged(means[len(cores) :]),
-                )
+                (core, core_error) = _averaged(means[: len(cores)])
+                (level, level_error) = _averaged(means[len(cores) :])
                 if level > 3 * level_error:
                     found.append(
                         (core / level, math.hypot(core_error, core / level * level_error) / level)

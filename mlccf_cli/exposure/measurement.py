@@ -95,16 +95,9 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
         row = flag_result(
             context, search.detection, first.solution if first and search.detection.star else None
         )
-        row = (
-            flag_lone_star(row, stars.companion, stars.pair_search)
-            if stars.pair_search and stars.companion
-            else row
-        )
-    sunlight = (
-        exposure.sky.notes(stars if pair else replace(stars, companion=None), row)
-        if exposure.sky
-        else []
-    )
+        if stars.pair_search and stars.companion:
+            row = flag_lone_star(row, stars.companion, stars.pair_search)
+    sunlight = exposure.sky.notes(fit, row) if exposure.sky else []
     row = add_notes(prepared.air.onto(row), sunlight)
     row = replace(row, corrections=row.corrections + ("sunlight",) * has_sunlight(fit))
 

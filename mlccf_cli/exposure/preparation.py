@@ -213,10 +213,10 @@ def prepare_for_all(
 ) -> tuple[PreparedSpectrum, list[Template]]:
     """The pixels that all templates cover, and the templates in the medium of those pixels."""
     first, *others = (x.around(spectrum, request.lag_range) for x in templates)
-    prepared, found = (
-        prepare_spectrum(spectrum, first, replace(request, second=others[0] if others else None)),
-        [first],
+    prepared = prepare_spectrum(
+        spectrum, first, replace(request, second=others[0] if others else None)
     )
+    found = [first]
     for other in others:
         (own, its), assumed = match_media(prepared.spectrum, other, "--template2-medium")
         found.append(other := other.in_medium(prepared.media[1] or own, its))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from mlccf_cli.base.doppler import to_kms, to_lag
-from mlccf_cli.base.flags import OK, WARNING, Flag, Note
+from mlccf_cli.base.flags import OK, Flag, Note
 from mlccf_cli.base.settings import RESOLUTION_RANGE
 from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.exposure.preparation import PreparedSpectrum
-from mlccf_cli.exposure.stars import StarsFit
+from mlccf_cli.fit.refine import Fit
 from mlccf_cli.fit.sunlight import TOLERANCE, Sunlight, has_sunlight
 from mlccf_cli.frames.sunlight import Skylight, find_skylight
 from mlccf_cli.model.atmosphere.frame import ObserverFrame
@@ -44,9 +44,9 @@ class SkyOfExposure:
         template = partial(_solar_template, pieces[len(pieces) // 2].pixel, frame.medium)
         return cls(sky, Sunlight(frame.lag + to_lag(sky.kms), template))
 
-    def notes(self, stars: StarsFit, row: Measurement) -> list[Note]:
+    def notes(self, fit: Fit, row: Measurement) -> list[Note]:
         """A flag if sunlight was taken out, or may be what was measured."""
-        fit, cause, kms = stars.fit, self.sky.cause, to_kms(self.sunlight.lag)
+        cause, kms = self.sky.cause, to_kms(self.sunlight.lag)
         if row.rv_kms is None or row.rv_err_kms is None:
             return []
         if has_sunlight(fit):
@@ -56,11 +56,9 @@ class SkyOfExposure:
                 f"Sunlight at {kms:+.1f} km/s, from {cause}, was taken out. "
                 f"Its lines are {share:.2g} times as strong as the star's."
             )
-            return [
-                Flag.SUNLIGHT.note(text, status=WARNING)
-                if share > 1
-                else Flag.SUNLIGHT.note(text, "", status=OK)
-            ]
+            if share > 1:
+                return [Flag.SUNLIGHT.note(text)]
+            return [Flag.SUNLIGHT.note(text, "", status=OK)]
         apart = abs(kms - row.rv_kms)
         is_near = apart < to_kms(TOLERANCE) + 3 * row.rv_err_kms
         is_exact = apart < _EXACT_KMS + row.rv_err_kms < to_kms(TOLERANCE)

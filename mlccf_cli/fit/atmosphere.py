@@ -165,10 +165,8 @@ class AirFit:
                 known,
                 strict=True,
             ):
-                piece, values = (
-                    self.pieces[len(rows)],
-                    {name: x[len(rows)] for name, x in self.fit.values.items()},
-                )
+                piece = self.pieces[len(rows)]
+                values = {name: x[len(rows)] for name, x in self.fit.values.items()}
                 rows.append(AirRow(piece, values, *(x[: len(piece.flux)] for x in arrays)))
         return rows
 

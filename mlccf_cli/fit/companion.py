@@ -8,7 +8,7 @@ import numpy as np
 
 from mlccf_cli.base.statistics import TINY
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior
-from mlccf_cli.core.presence import PROMISING, WEAK_MARGIN, Presence
+from mlccf_cli.core.presence import PROMISING, Presence
 from mlccf_cli.core.todcor import Todcor
 from mlccf_cli.fit.evidence import Evidence
 from mlccf_cli.fit.refine import Fit
@@ -137,7 +137,8 @@ class CompanionSearch:
             trials.append(self._tried(first, lags, alpha))
             if trials[-1].presence.margin >= 1:
                 return self._labelled(trials[-1])
-        if known := next(filter(self._must_be_here, trials), None):
+        elsewhere = max((x.presence.significance for x in trials if not x.is_near), default=np.inf)
+        if known := next((x for x in trials if self._must_be_here(x, elsewhere)), None):
             return self._labelled(known)
         blend = max(
             trials,
@@ -196,14 +197,14 @@ class CompanionSearch:
             + further_light(Light("star2", two), second, law, is_held=bool(self.prior.ratio))
         )
 
-    def _must_be_here(self, trial: PairTrial) -> bool:
-        """A star that is known to exist, and would show anywhere else, lies within the other."""
+    def _must_be_here(self, trial: PairTrial, elsewhere: float) -> bool:
+        """A star that is known to exist, and would show anywhere else, lies within the other.
+
+        ``elsewhere`` is the highest significance that it has away from the other.
+        """
         presence = trial.presence
-        if (
-            self.prior.ratio is None
-            or not trial.is_near
-            or presence.alone < WEAK_MARGIN * presence.needed
-        ):
+        would_show = presence.alone > min(elsewhere, presence.needed) + PROMISING
+        if self.prior.ratio is None or not trial.is_near or not would_show:
             return False
         is_bright = min(trial.strengths) > BRIGHT_SHARE * max(trial.strengths)
         light, error = trial.own_light

@@ -45,10 +45,8 @@ def measure_presence(
     """
     if numbers is None and (every := len(fit.rows) // SAMPLE_ROWS) > 3:
         # A light that is clear in a sample of the rows is as clear in the others.
-        information, sample = (
-            fit.information(light),
-            range(every // 2, len(fit.rows), every),
-        )
+        information = fit.information(light)
+        sample = range(every // 2, len(fit.rows), every)
         found = measure_presence(fit, light, searched, peak_width, numbers=sample)
         if found.margin > 3 and found.significance == found.plain:
             gain = math.sqrt(information.sum() / information[sample].sum())

@@ -161,10 +161,8 @@ def refine(
         # Two stiffnesses may be about as likely, and must not take turns for ever.
         stiffen = weigh is not None and 2 * left >= passes
         parts = [ContinuumFit.of(*x, stiffen=stiffen) for x in zip(blocks, fluxes, strict=True)]
-        gram, counts = (
-            np.concatenate([x.gram for x in parts]),
-            np.concatenate([x.n_pixels for x in blocks]),
-        )
+        gram = np.concatenate([x.gram for x in parts])
+        counts = np.concatenate([x.n_pixels for x in blocks])
         start = model.coefficients(values, origin, centres)
         is_used = rows & (np.concatenate([x.count for x in blocks]) >= MIN_PIXELS / 2)
         best = Likelihood(model, Equations(gram, counts, centres, origin, start).keeping(is_used))

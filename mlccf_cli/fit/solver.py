@@ -129,10 +129,8 @@ class Likelihood:
             step = here._newton_step()
             trials = (here._moved(*(x * 0.3**k for x in step)) for k in range(8))
             there = next((x for x in trials if x.value > here.value - _CONVERGED), here)
-            gain, is_fitted = (
-                there.value - here.value,
-                any(x.fits_scatter for x in there.model.parameters.values()),
-            )
+            gain = there.value - here.value
+            is_fitted = any(x.fits_scatter for x in there.model.parameters.values())
             here = there._with_fitted_scatters() if is_fitted else there
             if gain < _CONVERGED or np.any(np.median(here.drifts, axis=0) > 0.99 * REACH):
                 break

@@ -82,10 +82,8 @@ class StarPixels:
         every, ratios = 1 + int(self.counts.sum()) // 5000, []
         for data, own in zip(self.blocks, row_slices(self.blocks), strict=True):
             variance = noise.variance[own] if noise else data.sigma**2
-            weight, light = (
-                data.weight[:, ::every],
-                data.block.flux[:, ::every] / data.continuum[:, ::every],
-            )
+            weight = data.weight[:, ::every]
+            light = data.block.flux[:, ::every] / data.continuum[:, ::every]
             is_lit = (weight > 0) & ~data.pedestal[:, None]
             ratios.append((light * np.sqrt(weight / (variance[:, None] + TINY)))[is_lit])
         return sorted_median(values) if len(values := np.concatenate(ratios)) else None

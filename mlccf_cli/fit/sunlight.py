@@ -95,10 +95,8 @@ class Sunlight:
         (sun,) = lights_of(self._model(fit, rows))
         data, i = fit.rows[rows[len(rows) // 2]]
         x, root = data.block.log_wave[i], np.sqrt(data.weight[i])
-        own, solar = (
-            root * star.template.lines.at(x, fit.model[star.lag].value),
-            root * sun.template.lines.at(x, self.lag),
-        )
+        own = root * star.template.lines.at(x, fit.model[star.lag].value)
+        solar = root * sun.template.lines.at(x, self.lag)
         flux = root * data.flux[i] + fit.values["depth"][rows[len(rows) // 2]] * own
         return bool(flux @ solar * np.linalg.norm(own) > 0.8 * flux @ own * np.linalg.norm(solar))
 

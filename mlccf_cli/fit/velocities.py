@@ -117,10 +117,8 @@ def _valley_errors(trial: PairTrial) -> Floats:
 def _pair_correlation(fit: Fit, rows: Bools) -> float:
     """The ML combination of the rows' R."""
     likelihood = fit.likelihood
-    amounts, counts = (
-        likelihood.change + likelihood.equations.start,
-        likelihood.equations.n_pixels * rows,
-    )
+    amounts = likelihood.change + likelihood.equations.start
+    counts = likelihood.equations.n_pixels * rows
     lines = np.einsum("ri,rij,rj->r", amounts, likelihood.equations.gram[:, :-1, :-1], amounts)
     return math.sqrt(
         -math.expm1(-counts @ np.log1p(lines.clip(0) / likelihood.squares) / (counts.sum() + TINY))
@@ -137,11 +135,9 @@ def _measured(
     *,
     rejects: bool = True,
 ) -> MeasuredStar:
-    peak, local, pixels = (
-        detection.star or detection.rival or detection.best,
-        ccfs.local,
-        ccfs.pixels,
-    )
+    peak = detection.star or detection.rival or detection.best
+    local = ccfs.local
+    pixels = ccfs.pixels
     assert peak is not None
     own = light.template.peak_width if pixels and peak.width > 2 * template_width(local) else 0.0
     width = bending_width(peak.width, light.template.scale)

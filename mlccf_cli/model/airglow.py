@@ -79,10 +79,8 @@ def may_glow(piece: Piece) -> bool:
 def without_airglow(piece: Piece, frame: ObserverFrame) -> Piece:
     """Less the pixels where the sky's lines show."""
     log_wave, strength = airglow_lines()
-    within, length = (
-        slice(*log_wave.searchsorted(frame.places(piece.log_wave[[0, -1]]))),
-        len(piece.flux),
-    )
+    within = slice(*log_wave.searchsorted(frame.places(piece.log_wave[[0, -1]])))
+    length = len(piece.flux)
     if within.start == within.stop or length < 2 * _WINDOW:
         return piece
     at = np.interp(frame.undone(log_wave[within]), piece.log_wave, np.arange(length, dtype=float))

@@ -55,10 +55,8 @@ def find_emission(
         piece = max(pieces, key=lambda x: min(centre - x.log_wave[0], x.log_wave[-1] - centre))
         kms = C_KMS * (piece.log_wave - centre)
         seen = piece.good & (np.abs(kms) < _FAR_KMS)
-        kms, flux = (
-            kms[seen],
-            (piece.flux / (1 if piece.blaze is None else piece.blaze.clip(TINY)))[seen],
-        )
+        kms = kms[seen]
+        flux = (piece.flux / (1 if piece.blaze is None else piece.blaze.clip(TINY)))[seen]
         if min(np.sum(kms < -_NEAR_KMS), np.sum(kms > _NEAR_KMS)) < 4 or not np.any(
             np.abs(kms) < _NEAR_KMS
         ):

@@ -41,10 +41,8 @@ def narrow_features(
 ) -> tuple[Bools, Floats]:
     """The pixels in features under half this span in ln(lambda) and over the ``least`` height, and
     the height of every pixel."""
-    nothing, width = (
-        (np.zeros(len(values), bool), np.zeros(len(values))),
-        width_in_pixels(log_wave, span),
-    )
+    nothing = (np.zeros(len(values), bool), np.zeros(len(values)))
+    width = width_in_pixels(log_wave, span)
     if width < MIN_WIDTH_PIXELS or np.count_nonzero(good) < max(width, MIN_PIXELS):
         return nothing
     pixels = np.arange(len(values))

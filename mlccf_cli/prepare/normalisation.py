@@ -98,10 +98,8 @@ def level_block(block: Block) -> tuple[Block, Floats, Bools]:
     clipped = clip_to_envelope(block.flux, block.good)
     ones = block.good.astype(clipped.dtype)
     count = row_dot(ones, ones)
-    mean, rms = (
-        ratio(row_dot(clipped, ones), count),
-        np.sqrt(ratio(row_dot(clipped, clipped), count)),
-    )
+    mean = ratio(row_dot(clipped, ones), count)
+    rms = np.sqrt(ratio(row_dot(clipped, clipped), count))
     pedestal, flux = np.where(mean < _NO_CONTINUUM * rms, _PEDESTAL * rms, 0), block.flux
     if pedestal.any():
         flux, clipped = (x + column(pedestal, x) * ones for x in (flux, clipped))

@@ -84,10 +84,8 @@ class Tellurics:
             return self
         middles = np.log(self.low * self.high) / 2
         areas = self.depth * np.maximum(np.log(self.high / self.low) / 2, _LINE_WIDTH)
-        sums, near = (
-            np.r_[0, np.cumsum(areas)],
-            middles.searchsorted(middles + np.array([[-blur], [blur]]) / 2),
-        )
+        sums = np.r_[0, np.cumsum(areas)]
+        near = middles.searchsorted(middles + np.array([[-blur], [blur]]) / 2)
         kept = sums[near[1]] - sums[near[0]] > MIN_DEPTH_RED * blur
         return replace(self, low=self.low[kept], high=self.high[kept], depth=self.depth[kept])
 

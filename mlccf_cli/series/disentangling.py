@@ -148,10 +148,8 @@ def _companion(fit: ExposureFit, law: LightRatio, blended: bool) -> OtherLight:
     if stars.companion is None or not (stars.pair or blended):
         return OtherLight(template, None, share, share)
     trial = stars.companion.trial
-    centres, (seen, information) = (
-        trial.fit.likelihood.equations.centres,
-        trial.fit.own_depths(stars_of(trial.fit.model)[1]),
-    )
+    centres = trial.fit.likelihood.equations.centres
+    (seen, information) = trial.fit.own_depths(stars_of(trial.fit.model)[1])
     trust = information * (expected := share(centres)) ** 2
     depths = (trust * seen + expected) / (trust + 1)
     return replace(OtherLight.by_rows(template, trial.lags[1], centres, depths), share=share)

@@ -76,10 +76,8 @@ class Planner:
         return self._measured(spectrum, plan)
 
     def _chosen(self, names: Sequence[str], read: Read, favourite: int | None = None) -> ObjectPlan:
-        chooser, best = (
-            TemplateChooser(self.libraries, self.request, favourite=favourite),
-            read(names[0]),
-        )
+        chooser = TemplateChooser(self.libraries, self.request, favourite=favourite)
+        best = read(names[0])
         is_pair, notes = len(self.libraries) > 1, []
         picks, prior = (
             plan_pair(chooser, names, read, self.given)

@@ -67,14 +67,9 @@ class TemplateChooser:
                 first = self._first_star(spectrum)
                 if len(picks) == 1:
                     return self._alone(spectrum, first)
-                like = self._like(first.pick)
-                picks = (
-                    picks
-                    if merit[1]
-                    else (self.scores[0].pick, self._like(self.scores[0].pick))
-                    if self.scores
-                    else (first.pick, like)
-                )
+                if not merit[1]:
+                    alone = self.scores[0].pick if self.scores else first.pick
+                    picks = alone, self._like(alone)
                 own, pair = self._pair(spectrum, first.halves or first.pick)
                 picks, merit = (pair, own) if own > merit else (picks, merit)
             if merit > (True, WEAK_MARGIN**2) or len(picks) == 1:
@@ -215,12 +210,10 @@ class TemplateChooser:
         stars, reach = stars_of(fit.model), 2 * exposure.stars.evidence.peak_width
         pieces = in_vacuum(_light_alone(exposure, f"star{k + 1}"), medium, library)
         lag = fit.model[stars[min(k, len(stars) - 1)].lag].value
-        # A star that is not yet in the fit must stand clear of the first one's misfit.
-        lags, clear_of = (
-            ((lag - reach / 2, lag + reach / 2), None)
-            if k < len(stars)
-            else (self.request.lag_range, (lag, reach))
-        )
+        lags, clear_of = (lag - reach / 2, lag + reach / 2), None
+        if k == len(stars):
+            # A star that is not yet in the fit must stand clear of the first one's misfit.
+            lags, clear_of = self.request.lag_range, (lag, reach)
         spectrum = FourierSpectrum(pieces, lags, medium, clear_of, is_whole=False)
         return rank_templates(spectrum, library, _plausible(library, exposure.templates[0]))[0].pick
 
@@ -246,11 +239,9 @@ class TemplateChooser:
             passes=2,
         )
         variances = np.diagonal(fit.likelihood.covariance_of(*names))
-        return (
-            (np.array([fit.model[x].value for x in names]), 1 / variances)
-            if np.isfinite(variances).all()
-            else None
-        )
+        if not np.isfinite(variances).all():
+            return None
+        return np.array([fit.model[x].value for x in names]), 1 / variances
 
 
 def _with_rotations(picks: Picks, free: Sequence[int], squares: Floats) -> Picks:
@@ -285,14 +276,13 @@ def _light_alone(exposure: ExposureFit, name: str) -> list[Piece]:
 
 def _plausible(library: TemplateLibrary, first: Template) -> list[int] | None:
     """Of the whole library, the types that are cool or no hotter than the first star's group."""
+    if not library.is_whole:
+        return None
     kinds, own = list(star_types().values()), star_types().get(first.label.name)
     start = min((i for i, x in enumerate(kinds) if own and x.group == own.group), default=math.inf)
-    return (
-        [
-            i
-            for i, x in enumerate(kinds)
-            if x.is_cool or (i >= start and (x.group != "DA" or own is None or own.group == "DA"))
-        ]
-        if library.is_whole
-        else None
-    )
+    is_white_dwarf = own is None or own.group == "DA"
+    return [
+        i
+        for i, x in enumerate(kinds)
+        if x.is_cool or (i >= start and (x.group != "DA" or is_white_dwarf))
+    ]

@@ -145,10 +145,8 @@ class _Broadening:
 
     def _climb(self, spectra: TemplateSpectra, best: Match, axes: Sequence[int]) -> Match:
         """A pattern search, in strides from a third to a hundredth of the lines' width."""
-        stride, unit = (
-            0.3,
-            np.array([_VSINI_PER_SIGMA, 1]) * max(_width(best), _TRIAL_WIDTHS_KMS[1]),
-        )
+        stride = 0.3
+        unit = np.array([_VSINI_PER_SIGMA, 1]) * max(_width(best), _TRIAL_WIDTHS_KMS[1])
         moves = [np.eye(2)[k] for k in axes] + [np.array([1, -1]) / 2] * (len(axes) > 1)
         while stride > 0.01:
             here = np.array([best.vsini_kms, best.sigma_kms])

@@ -46,10 +46,8 @@ def _or_by_one_exposure(
     result: Measurement, state: LeaveOneOutTemplates, reference: Spectrum
 ) -> Measurement:
     """The wings of broad lines may have gone into the sum's continuum; an exposure has them."""
-    member, error = (
-        state.members.get(reference.name),
-        np.inf if is_doubtful(result) else result.rv_err_kms or 0.0,
-    )
+    member = state.members.get(reference.name)
+    error = np.inf if is_doubtful(result) else result.rv_err_kms or 0.0
     if member is None or member.result.template2 or error < ROUGH_KMS:
         return result
     own = measure_by_type(reference, replace(state.request, blind_to=0.0))[1]
@@ -98,10 +96,8 @@ def set_zero_point(
     if (error := result.rv_err_kms or 0.0) > ROUGH_KMS:
         text = f"The zero point, from {result.template}, is good to only {error:.2g} km/s."
         notes += (Flag.ROUGH_ZERO_POINT.note(text),)
-    guide, known = (
-        state.guide.relabelled(checksum=digest, notes=notes),
-        star_types().get(result.template),
-    )
+    guide = state.guide.relabelled(checksum=digest, notes=notes)
+    known = star_types().get(result.template)
     return replace(
         state,
         guide=guide,

@@ -34,10 +34,8 @@ class Transmission:
         cls, low: float, high: float, water: float, dry: float, sigma: float
     ) -> "Transmission":
         """Between two ln(lambda), for so many standard columns and a Gaussian profile."""
-        every, reach = (
-            max(1, int(sigma / _POINTS_PER_SIGMA / STEP)),
-            _LEAST_REACH + _REACH_SIGMAS * sigma,
-        )
+        every = max(1, int(sigma / _POINTS_PER_SIGMA / STEP))
+        reach = _LEAST_REACH + _REACH_SIGMAS * sigma
         first = math.floor((low - reach) / STEP)
         size = fft.next_fast_len(math.ceil((high - low + 2 * reach) / STEP / every), real=True)
         depths = optical_depths(first, size * every)
