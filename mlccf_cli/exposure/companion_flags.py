@@ -68,7 +68,10 @@ def flag_lone_star(row: Measurement, companion: Companion, search: CompanionSear
 
 def _lone_doubts(companion: Companion, search: CompanionSearch) -> Iterator[Note]:
     trial, presence = companion.trial, companion.trial.presence
-    if companion.is_found and not trial.is_near:
+    if trial.outside is not None and presence.margin >= 1:
+        text = f"A second star shows near {to_kms(trial.outside):+.0f} km/s, outside the range."
+        yield Flag.NO_SECOND_STAR.note(text, "Widen --rv-range.")
+    elif companion.is_found and not trial.is_near:
         yield Flag.NO_SECOND_STAR.note(
             f"A second star shows near {to_kms(trial.lags[1]):+.0f} km/s, but the two have no "
             "clear peak, so this is the first alone.",

@@ -79,12 +79,14 @@ class PairTrial:
 
     @cached_property
     def presence(self) -> Presence:
-        """That of the weaker star. One outside the search range is never significant."""
-        result = self.evidence.presence(self.fit, stars_of(self.fit.model)[1 - self.strong])
+        """That of the weaker star."""
+        return self.evidence.presence(self.fit, stars_of(self.fit.model)[1 - self.strong])
+
+    @property
+    def outside(self) -> float | None:
+        """The lag of a star that the fit has taken beyond the search range."""
         low, high = self.evidence.lag_range
-        return (
-            result if all(low <= x <= high for x in self.lags) else replace(result, needed=np.inf)
-        )
+        return next((x for x in self.lags if not low <= x <= high), None)
 
     @cached_property
     def own_light(self) -> tuple[float, float]:
@@ -135,14 +137,18 @@ class CompanionSearch:
             starts.insert(near[0] < far[0], (held or surface).best(~apart & (half | bool(held))))
         for _, lags, alpha in starts:
             trials.append(self._tried(first, lags, alpha))
-            if trials[-1].presence.margin >= 1:
+            if trials[-1].presence.margin >= 1 and trials[-1].outside is None:
                 return self._labelled(trials[-1])
         elsewhere = max((x.presence.significance for x in trials if not x.is_near), default=np.inf)
         if known := next((x for x in trials if self._must_be_here(x, elsewhere)), None):
             return self._labelled(known)
         blend = max(
             trials,
-            key=lambda x: (x.is_near and x.presence.plain > x.presence.needed, x.presence.margin),
+            key=lambda x: (
+                x.presence.margin >= 1,
+                x.is_near and x.presence.plain > x.presence.needed,
+                x.presence.margin,
+            ),
         )
         return Companion(blend, False, max(x.presence.significance for x in trials))
 
@@ -204,7 +210,7 @@ class CompanionSearch:
         """
         presence = trial.presence
         would_show = presence.alone > min(elsewhere, presence.needed) + PROMISING
-        if self.prior.ratio is None or not trial.is_near or not would_show:
+        if self.prior.ratio is None or not trial.is_near or trial.outside or not would_show:
             return False
         is_bright = min(trial.strengths) > BRIGHT_SHARE * max(trial.strengths)
         light, error = trial.own_light
@@ -236,7 +242,7 @@ class CompanionSearch:
         if lead > 0:
             return replace(found, is_swappable=is_doubtful)
         mirror = PairTrial(self.evidence.refine(mirror.fit.model, mirror.fit), self.evidence)
-        if np.isinf(mirror.presence.needed):
+        if mirror.outside or np.isinf(mirror.presence.needed):
             return replace(found, is_swappable=True)
         return Companion(mirror, True, mirror.presence.significance, is_doubtful)
 

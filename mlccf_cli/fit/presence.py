@@ -17,7 +17,7 @@ from mlccf_cli.base.statistics import SINGLE_ROUNDING, TINY
 from mlccf_cli.core.blend import blend_significance
 from mlccf_cli.core.detection import peak_columns
 from mlccf_cli.core.mismatch import effective_parts
-from mlccf_cli.core.presence import PROMISING, Presence, judge
+from mlccf_cli.core.presence import PROMISING, WEAK_MARGIN, Presence, judge
 from mlccf_cli.fit.even_rows import BAND_FREQUENCIES, EvenRow
 from mlccf_cli.fit.refine import Fit
 from mlccf_cli.model.components import Model
@@ -86,7 +86,8 @@ def measure_presence(
     more, stretch = pull / (power + TINY), math.ceil(6 * width / step)
     for row in rows:
         row.curves[0] -= more * row.curves[1]
-    result, unit = _plain_presence(rows, own + more, searched / step, stretch)
+    rules = not others and fit.strength(light) ** 2 > equations.n_pixels.sum()
+    result, unit = _plain_presence(rows, own + more, searched / step, stretch, rules=rules)
     result = replace(result, excess=max(result.excess / fit.noise.pixels_per_sample**0.5, 1))
     if not stronger or result.plain < (PROMISING if unfitted else 1):
         return result
@@ -111,10 +112,13 @@ def measure_presence(
 
 
 def _plain_presence(
-    rows: Sequence[EvenRow], amounts: Floats, searched: float, stretch: int
+    rows: Sequence[EvenRow], amounts: Floats, searched: float, stretch: int, *, rules: bool
 ) -> tuple[Presence, float]:
     """The light's presence if the others' lines have their templates' shape, and the variance that
-    chance gives to the score of a unit vector. The data hold ``amounts`` of it in each row."""
+    chance gives to the score of a unit vector. The data hold ``amounts`` of it in each row.
+
+    A light ``rules`` if it explains over half of the spectrum's variance.
+    """
     at_lines, if_white = np.sum([x.whiten() for x in rows], axis=0) + TINY
     vectors = [x.spectra(x.curves).view(float) for x in rows]
     data = np.concatenate([x[0] + a * x[1] for x, a in zip(vectors, amounts, strict=True)])
@@ -123,16 +127,23 @@ def _plain_presence(
     apart = tested
     if free:
         apart = tested - np.linalg.lstsq(np.transpose(free), tested, SINGLE_ROUNDING)[0] @ free
-    chance = _sample_of_chance(rows, stretch)
+    chance, at_place = _sample_of_chance(rows, stretch)
     result = judge(max(apart @ data, 0) * rms(tested) / rms(apart), chance, searched)
-    scatter, power = rms(chance[np.isfinite(chance)]), float(tested @ tested) + TINY
+    # Mismatch may be greater under this light's lines than elsewhere; and a few strong lines that
+    # match by chance leave the others unmatched. Either shows in the scatter of the stretches.
+    elsewhere, power = rms(chance[np.isfinite(chance)]), float(tested @ tested) + TINY
+    scatter = max(elsewhere, at_place)
+    # That can make a ruling light weak, but not absent.
+    weak = min(result.significance, result.needed * WEAK_MARGIN**0.5) if rules else 0.0
+    result = replace(result, significance=max(result.significance * elsewhere / scatter, weak))
     excess = math.sqrt(at_lines / if_white)
     presence = replace(result, plain=result.significance, alone=power / scatter, excess=excess)
     return presence, scatter**2 / power
 
 
-def _sample_of_chance(rows: Sequence[EvenRow], stretch: int) -> Floats:
-    """The light's score in the residual at wrong lags, summed over the rows."""
+def _sample_of_chance(rows: Sequence[EvenRow], stretch: int) -> tuple[Floats, float]:
+    """The light's score in the residual at wrong lags, summed over the rows; and the scatter of
+    its score at its own place, as the stretches there give it."""
     scores, votes = zip(*(x.chance(stretch) for x in rows), strict=True)
     variances = np.array([rms(x) ** 2 for x in scores])
     length = len(scores[variances.argmax()])
@@ -146,6 +157,4 @@ def _sample_of_chance(rows: Sequence[EvenRow], stretch: int) -> Floats:
     if chance.max() > 8 * rms(chance[chance < 0]):
         chance = np.roll(chance, len(chance) // 2 - chance.argmax())
         chance[peak_columns(chance, len(chance) // 2, 0.0)] = np.nan
-    # Mismatch may be greater under this light's lines than elsewhere; and a few strong lines that
-    # match by chance leave the others unmatched. Either shows in the scatter of the stretches.
-    return chance * max(math.sqrt(sum(votes)) / rms(chance[np.isfinite(chance)]), 1)
+    return chance, math.sqrt(sum(votes))

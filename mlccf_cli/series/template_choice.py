@@ -79,7 +79,13 @@ class TemplateChooser:
     def fit(self, picks: Picks, spectrum: Spectrum) -> ExposureFit:
         """One exposure's fit with these templates. Raises ``MlccfError`` if they cannot serve."""
         request = replace(self.request, emission=tuple(self.emission.values()))
-        return fit_exposure(spectrum, self._templates(picks, spectrum), request)
+        templates = self._templates(picks, spectrum)
+        if len(picks) > 1:
+            # Of two stars whose blend lies in the range, one may lie a line's width beyond it.
+            low, high = request.rv_range
+            width = 2 * (picks[0].vsini_kms or 0.0)
+            request = replace(request, rv_range=(low - width, high + width))
+        return fit_exposure(spectrum, templates, request)
 
     def with_fitted_rotations(self, picks: Picks, spectra: Sequence[Spectrum]) -> Picks:
         """The rotations that are ``auto``, as further parameters of these exposures' fits."""
@@ -161,13 +167,13 @@ class TemplateChooser:
         return (score.halves if score.halves and self.apart_kms else score.pick,)
 
     def _apart_kms(self, spectrum: Spectrum, score: TemplateScore) -> float | None:
+        """How far apart two like stars are, if they are significant or nearly so."""
         assert score.halves is not None
-        twins = (
-            replace(self, libraries=self.libraries[:1])
-            .fit((score.halves,) * 2, spectrum)
-            .stars.pair
-        )
-        return C_KMS * twins.separation if twins else None
+        chooser = replace(self, libraries=self.libraries[:1])
+        twins = chooser.fit((score.halves,) * 2, spectrum).stars.companion
+        if twins is None or twins.trial.presence.margin < 1 / WEAK_MARGIN:
+            return None
+        return C_KMS * twins.trial.separation
 
     def _like(self, first: TemplatePick) -> TemplatePick:
         """With no second star to go by, the likeliest is one like the first."""

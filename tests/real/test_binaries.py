@@ -28,3 +28,15 @@ def test_a_lopsided_instrument_profile_is_no_companion(data, name):
     for row in run("todcor", data / "formats" / name, "-j", 1).rows:
         assert row["rv_kms"] and not row["rv2_kms"]
         assert "Other exposures show a second star" not in row["message"]
+
+
+def test_a_contact_pair_is_double_though_one_star_is_beyond_the_range(data):
+    rows = run("ccf", data / "multiples/vfts352_giraffe", "-j", 1).rows
+    assert len(rows) == 32
+    assert all("double_lines" in row["flags"] for row in rows)
+
+
+def test_a_cepheid_with_a_lopsided_line_is_one_star_with_a_velocity(data):
+    rows = run("ccf", data / "multiples/deltacep_lhires", "-j", 1).rows
+    assert len(rows) == 36
+    assert all(row["rv_kms"] and "double_lines" not in row["flags"] for row in rows)
