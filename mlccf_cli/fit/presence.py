@@ -27,6 +27,9 @@ SAMPLE_ROWS = 6
 """A first look at so many rows spares most exposures the test of all."""
 NEAR_WIDTHS = 4.0
 """Within so many peak widths of another light, a misfit of its line shape can pass for a light."""
+_LONGER_TAIL = 0.15
+"""A stronger light's mismatch has a longer tail than its sample shows, so the bar rises by this
+share; and by twice this for a light that rests on one line. Set on real single stars."""
 
 
 def measure_presence(
@@ -91,6 +94,9 @@ def measure_presence(
     result = replace(result, excess=max(result.excess / fit.noise.pixels_per_sample**0.5, 1))
     if not stronger or result.plain < (PROMISING if unfitted else 1):
         return result
+    n_lines = max(effective_parts(np.concatenate([x.signal(stretch) for x in rows])), 1)
+    tail = 1 + _LONGER_TAIL * (1 - result.excess**-2 + 2 / n_lines)
+    result = replace(result, needed=result.needed * tail)
     seen = max(peak_width * (stronger[0].name != "sun"), templates[1].scale)
     width, separation = math.hypot(seen, width) / math.sqrt(2), lags[0] - lags[1]
     if abs(separation) > NEAR_WIDTHS * width:
@@ -104,7 +110,6 @@ def measure_presence(
         pair = (templates[1], lags[1], its), (templates[0], lags[1], own_amplitude)
         spectra = spectra + row.cross_spectra(pair) / unit
     misfit, lines = np.sum([x.mismatch() for x in rows], axis=0)
-    n_lines = effective_parts(np.concatenate([x.signal(stretch) for x in rows]))
     mismatch = math.sqrt(max(misfit, 0) / (lines + TINY))
     omega = BAND_FREQUENCIES / step
     blend = blend_significance(omega, spectra, separation, amount, width, mismatch, n_lines)

@@ -145,10 +145,10 @@ def chance_margins(kind, draws, seed=0):
 LONE_FILES = (
     *("chiron/tchi*", "eso-phase3-harps/*", "espresso-*/*", "harps-e2ds/*_e2ds_*", "harps-s1d/*"),
     *("hires-makee/*_2_*", "hpf-*/*", "iraf-arces/*.fits", "iraf-tres/Gls*", "iraf-tres/Vega*"),
-    *("iraf-tres/11L*", "iraf-ucles/*.fits", "plain-1d/*", "salt-hrs/*", "galah/*1.fits"),
+    *("iraf-ucles/*.fits", "plain-1d/*", "salt-hrs/*", "galah/*1.fits"),
     *("lamost-*/*", "sdss-spec/*", "elodie-s1d/*", "crires-plus/*"),
 )
-"""In ``formats``: stars with no second set of lines."""
+"""In ``formats``: stars with no second set of lines. GW Ori and CPD-57 1131 show one."""
 LONE_SERIES = {
     "hd189733_harps": None,
     "lhs3154_hpf": None,
