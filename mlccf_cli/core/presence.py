@@ -42,6 +42,13 @@ class Presence:
         """The significance over the one needed: the component is there from 1 up."""
         return self.significance / self.needed
 
+    def scaled(self, factor: float) -> "Presence":
+        """With each significance multiplied by a factor."""
+        significance, plain, alone = (
+            factor * x for x in (self.significance, self.plain, self.alone)
+        )
+        return Presence(significance, self.needed, plain, alone, self.excess)
+
     @property
     def is_clear(self) -> bool:
         """Whether it stands so high that no choice of template or of method could have made it."""

@@ -28,8 +28,8 @@ SAMPLE_ROWS = 6
 NEAR_WIDTHS = 4.0
 """Within so many peak widths of another light, a misfit of its line shape can pass for a light."""
 _LONGER_TAIL = 0.15
-"""A stronger light's mismatch has a longer tail than its sample shows, so the bar rises by this
-share; and by twice this for a light that rests on one line. Set on real single stars."""
+"""A stronger light's mismatch has a longer tail than its sample shows, so its rms counts
+this much more; and twice this for a light that rests on one line. Set on real single stars."""
 
 
 def measure_presence(
@@ -52,9 +52,7 @@ def measure_presence(
         sample = range(every // 2, len(fit.rows), every)
         found = measure_presence(fit, light, searched, peak_width, numbers=sample)
         if found.margin > 3 and found.significance == found.plain:
-            gain = math.sqrt(information.sum() / information[sample].sum())
-            whole = {x: gain * getattr(found, x) for x in ("significance", "plain", "alone")}
-            return replace(found, **whole)
+            return found.scaled(math.sqrt(information.sum() / information[sample].sum()))
     model, equations = fit.model + (unfitted or Model()), fit.likelihood.equations
     counts = np.minimum(equations.n_pixels, [data.count[i] for data, i in fit.rows])
     if not (numbers := [x for x in numbers or range(len(counts)) if counts[x] >= MIN_PIXELS / 2]):
@@ -96,7 +94,7 @@ def measure_presence(
         return result
     n_lines = max(effective_parts(np.concatenate([x.signal(stretch) for x in rows])), 1)
     tail = 1 + _LONGER_TAIL * (1 - result.excess**-2 + 2 / n_lines)
-    result = replace(result, needed=result.needed * tail)
+    result = result.scaled(1 / tail)
     seen = max(peak_width * (stronger[0].name != "sun"), templates[1].scale)
     width, separation = math.hypot(seen, width) / math.sqrt(2), lags[0] - lags[1]
     if abs(separation) > NEAR_WIDTHS * width:
@@ -113,7 +111,7 @@ def measure_presence(
     mismatch = math.sqrt(max(misfit, 0) / (lines + TINY))
     omega = BAND_FREQUENCIES / step
     blend = blend_significance(omega, spectra, separation, amount, width, mismatch, n_lines)
-    return replace(result, significance=min(result.plain, blend))
+    return replace(result, significance=min(result.plain, blend / tail))
 
 
 def _plain_presence(

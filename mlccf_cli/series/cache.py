@@ -10,6 +10,9 @@ import numpy as np
 from mlccf_cli.exposure.preparation import ReusedSpectrum
 from mlccf_cli.records.spectrum import Spectrum, split_orders
 
+Read = Callable[[str], Spectrum]
+"""An exposure, by its name."""
+
 CACHE_BYTES = 80 * 2**20
 """With the sums' own ``LAYER_BYTES``, it leaves a process that co-adds HARPS under 500 MB."""
 PREPARED_BYTES_PER_PIXEL = 60

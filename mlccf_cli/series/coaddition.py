@@ -24,8 +24,8 @@ from mlccf_cli.model.atmosphere.series_residuals import MIN_EXPOSURES, Habits
 from mlccf_cli.prepare.normalisation import PieceStack
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
+from mlccf_cli.series.cache import Read
 from mlccf_cli.series.leave_one_out import AlignedExposure, LeaveOneOutTemplates
-from mlccf_cli.series.plans import Read
 from mlccf_cli.series.still_lines import (
     BLIND_WIDTH,
     follows_observer,

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior, share_ratio
-from mlccf_cli.series.plans import Read
+from mlccf_cli.series.cache import Read
 from mlccf_cli.series.template_choice import Picks, TemplateChooser
 
 _ENOUGH_EXPOSURES = 6

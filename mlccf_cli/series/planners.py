@@ -14,8 +14,9 @@ from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
+from mlccf_cli.series.cache import Read
 from mlccf_cli.series.pair_plan import plan_pair
-from mlccf_cli.series.plans import ObjectPlan, Read
+from mlccf_cli.series.plans import ObjectPlan
 from mlccf_cli.series.template_choice import TemplateChooser
 from mlccf_cli.templates.library import TemplateLibrary
 

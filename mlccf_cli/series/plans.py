@@ -1,6 +1,6 @@
 """What is decided once for each object, so that its series keeps one zero point."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +9,11 @@ import numpy as np
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Note
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior
-from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.library import TemplatePick
 
 if TYPE_CHECKING:
     from mlccf_cli.series.disentangling import DisentangledPair
     from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
-
-Read = Callable[[str], Spectrum]
-"""An exposure, by its name."""
 
 
 @dataclass(frozen=True)

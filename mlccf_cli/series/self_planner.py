@@ -7,10 +7,11 @@ from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
+from mlccf_cli.series.cache import Read
 from mlccf_cli.series.coaddition import coadd_exposures
 from mlccf_cli.series.disentangling import disentangle_pair
 from mlccf_cli.series.planners import MAX_FIRST_EXPOSURES, Detail, Planner
-from mlccf_cli.series.plans import ObjectPlan, Read
+from mlccf_cli.series.plans import ObjectPlan
 
 
 class SelfTemplatePlanner(Planner):

@@ -26,8 +26,8 @@ from mlccf_cli.prepare.narrow import (
 )
 from mlccf_cli.prepare.pieces import Piece
 from mlccf_cli.records.results import Measurement
+from mlccf_cli.series.cache import Read
 from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
-from mlccf_cli.series.plans import Read
 
 BLIND_WIDTH = to_lag(240.0)
 """Interstellar, nebular and sky lines are under half as wide, even at R = 5,000."""
