@@ -29,7 +29,7 @@ NEAR_WIDTHS = 4.0
 """Within so many peak widths of another light, a misfit of its line shape can pass for a light."""
 _LONGER_TAIL = 0.15
 """A stronger light's mismatch has a longer tail than its sample shows, so its rms counts
-this much more; and twice this for a light that rests on one line. Set on real single stars."""
+this much more. Set on real single stars."""
 
 
 def measure_presence(
@@ -93,7 +93,8 @@ def measure_presence(
     if not stronger or result.plain < (PROMISING if unfitted else 1):
         return result
     n_lines = max(effective_parts(np.concatenate([x.signal(stretch) for x in rows])), 1)
-    tail = 1 + _LONGER_TAIL * (1 - result.excess**-2 + 2 / n_lines)
+    # One line or two may be any flaw of the other's template, or of the continuum.
+    tail = 1 + _LONGER_TAIL * (1 - result.excess**-2) + min(2 / n_lines, 1) ** 3
     result = result.scaled(1 / tail)
     seen = max(peak_width * (stronger[0].name != "sun"), templates[1].scale)
     width, separation = math.hypot(seen, width) / math.sqrt(2), lags[0] - lags[1]
