@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from mlccf_cli.base.flags import Flag
+from mlccf_cli.base.orbit_flags import OrbitFlag
 from mlccf_cli.commands.main import main
 from tests.support.batch import ROOT
 from tests.support.files import run
@@ -17,11 +18,12 @@ from tests.support.files import run
 PAGES = [Path(ROOT, "README.md"), *Path(ROOT, "docs").glob("*.md")]
 
 
-def test_the_page_of_flags_equals_their_declaration():
-    page = Path(ROOT, "docs/flags.md").read_text()
-    rows = re.findall(r"^\| `(\w+)` \| (\w+).*\| ([^|]*?) ?\|$", page, re.MULTILINE)
+@pytest.mark.parametrize(("name", "flags"), [("flags.md", Flag), ("orbits.md", OrbitFlag)])
+def test_a_page_of_flags_equals_their_declaration(name, flags):
+    page = Path(ROOT, "docs", name).read_text()
+    rows = re.findall(r"^\| `(\w+)` \| (ok|warning|failed)\b.*\| ([^|]*?) ?\|$", page, re.MULTILINE)
     listed = {word: (status, remedy.replace("`", "")) for word, status, remedy in rows}
-    assert listed == {flag.value: (flag.status, flag.remedy) for flag in Flag}
+    assert listed == {flag.value: (flag.status, flag.remedy) for flag in flags}
 
 
 def test_every_flag_that_an_instrument_raises_is_declared():

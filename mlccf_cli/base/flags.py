@@ -1,4 +1,4 @@
-"""Every flag that a row can carry, with its gravity and its usual remedy.
+"""Every flag that an exposure's row can carry, with its gravity and its usual remedy.
 
 docs/flags.md is checked against this list. Scripts depend on the words: add, but never rename.
 """
@@ -32,8 +32,8 @@ def verdict(notes: Iterable[Note]) -> dict[str, Any]:
     }
 
 
-class Flag(StrEnum):
-    """The word, the status that it usually calls for, and what the user can usually do."""
+class FlagWord(StrEnum):
+    """A flag's word, the status that it usually calls for, and what the user can usually do."""
 
     status: str
     remedy: str
@@ -48,6 +48,10 @@ class Flag(StrEnum):
         """The cause and then the remedy: the usual one, unless this case has a better."""
         message = f"{cause} {self.remedy if remedy is None else remedy}".strip()
         return Note(self.value, message, status or self.status)
+
+
+class Flag(FlagWord):
+    """The flags of files and exposures. Those of orbits are in ``orbit_flags``."""
 
     # Files and the run
     UNREADABLE = "unreadable", FAILED, "See the message."
@@ -142,18 +146,6 @@ class Flag(StrEnum):
     MIXED_OBJECTS = "mixed_objects", WARNING, "For one velocity a file, give --each."
     REPEATED_INPUT = "repeated_input", WARNING, "Give each exposure once."
     SHORT_WINDOW = "short_window", WARNING, "Save them again with this --rv-range."
-
-    # Orbits
-    TOO_FEW_POINTS = "too_few_points", FAILED, "Add exposures, or give --period or --circular."
-    NO_ORBIT = "no_orbit", FAILED, "Add exposures, or give --period-range or --trend."
-    RIVAL_PERIOD = "rival_period", WARNING, "Observe where the two differ, or give --period-range."
-    LONG_PERIOD = "long_period", WARNING, "Keep observing, or give --period."
-    POOR_COVERAGE = "poor_coverage", WARNING, "Add the missing phases, or give --circular."
-    ACTIVITY = "activity", WARNING, "Compare it with the star's rotation."
-    OUTLIERS = "outliers", OK
-    STARS_SWAPPED = "stars_swapped", OK
-    NO_TIME = "no_time", OK, "Give --observing-log, and measure them again."
-    UNIT_ASSUMED = "unit_assumed", OK, "Name the column rv_kms or rv_ms."
 
     # Medium, frame and time. Those that concern the template get ``template_`` in front.
     MEDIUM_ASSUMED = "medium_assumed", WARNING, "Give --medium."

@@ -10,6 +10,7 @@ from scipy.special import betainc
 
 from mlccf_cli.base.arrays import Floats, Ints
 from mlccf_cli.base.flags import FAILED, OK, WARNING, Flag, Note, verdict
+from mlccf_cli.base.orbit_flags import OrbitFlag
 from mlccf_cli.base.settings import INDICATORS, SHAPE_INDICATORS
 from mlccf_cli.base.statistics import TINY, TINY_DOUBLE
 from mlccf_cli.base.text import shortened
@@ -79,7 +80,7 @@ def solve_orbit(
     needed += len(points.instruments) - 1 if points else 0
     if points is None or len({x.bjd for x in epochs}) < needed - 2 * (points.n_stars - 1):
         text = f"This fit needs usable rows at {needed} different times, and has {len(epochs)}."
-        return orbit_row(name, len(epochs), [Flag.TOO_FEW_POINTS.note(text), *notes]), None
+        return orbit_row(name, len(epochs), [OrbitFlag.TOO_FEW_POINTS.note(text), *notes]), None
 
     usual = min(SHORTEST_DAYS, points.span / 10), 3 * points.span
     periods = (options.period,) * 2 if options.period else options.period_range or usual
@@ -99,7 +100,7 @@ def solve_orbit(
             "fap": fap,
             "rms_kms": float(np.std(no_orbit(points).residual[points.star == 0])),
         }
-        return orbit_row(name, len(epochs), [Flag.NO_ORBIT.note(text), *notes], fields), detail
+        return orbit_row(name, len(epochs), [OrbitFlag.NO_ORBIT.note(text), *notes], fields), detail
 
     fields = elements_of(best, constraints) | {
         "fap": fap,
@@ -173,25 +174,25 @@ def _doubts(
     ]
     if rivals:
         periods = " or ".join(dict.fromkeys(f"{1 / x.values[0]:.5g}" for x in rivals[:3]))
-        yield Flag.RIVAL_PERIOD.note(f"A period of {periods} days fits nearly as well.")
+        yield OrbitFlag.RIVAL_PERIOD.note(f"A period of {periods} days fits nearly as well.")
     low, high = constraints.period_range
     if 1 / frequency > points.span:
-        yield Flag.LONG_PERIOD.note(
+        yield OrbitFlag.LONG_PERIOD.note(
             f"The period is longer than the {points.span:.4g} days of the data."
         )
     elif (
         low < high
         and min(frequency - 1 / high, 1 / low - frequency) < math.sqrt(best.covariance[0, 0]) / 2
     ):
-        yield Flag.RIVAL_PERIOD.note(
+        yield OrbitFlag.RIVAL_PERIOD.note(
             "The period lies at an end of the range.", "Widen --period-range."
         )
     if fields["k_err_kms"] > MAX_K_ERROR * fields["k_kms"] or fields["e"] > MAX_ECCENTRICITY - 0.02:
-        yield Flag.POOR_COVERAGE.note(
+        yield OrbitFlag.POOR_COVERAGE.note(
             "The data leave the curve's turns open, so the elements are rough."
         )
     if points.n_stars > 1 and fields["k2_kms"] < 3 * fields["k2_err_kms"]:
-        yield Flag.POOR_COVERAGE.note(
+        yield OrbitFlag.POOR_COVERAGE.note(
             "The second star does not move against the first.",
             "It may be a third star, or the sky.",
         )
@@ -199,10 +200,10 @@ def _doubts(
 
 def _repairs(fields: Mapping[str, Any], n_epochs: int) -> Iterator[Note]:
     if swapped := fields["swapped"]:
-        yield Flag.STARS_SWAPPED.note(f"The two stars were exchanged in {shortened(swapped)}.")
+        yield OrbitFlag.STARS_SWAPPED.note(f"The two stars were exchanged in {shortened(swapped)}.")
     if outliers := fields["outliers"]:
         status = WARNING if len(outliers) > max(MAX_OUTLIER_SHARE * n_epochs, 2) else OK
-        yield Flag.OUTLIERS.note(
+        yield OrbitFlag.OUTLIERS.note(
             f"Weighted down for lying far from the curve: {shortened(outliers)}.", status=status
         )
 
@@ -218,7 +219,7 @@ def _activity(fit: Keplerian) -> Iterator[Note]:
         elif _odds(values[rows], zeros, [np.cos(angle), np.sin(angle)]) < INDICATOR_ODDS:
             found.append(f"{name} shares their period")
     if found:
-        yield Flag.ACTIVITY.note(f"The signal may be the star's own: {'; '.join(found)}.")
+        yield OrbitFlag.ACTIVITY.note(f"The signal may be the star's own: {'; '.join(found)}.")
 
 
 def _odds(values: Floats, zeros: Floats, terms: Sequence[Floats]) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 
 from mlccf_cli.base.errors import MlccfError, UnreadableError
 from mlccf_cli.base.flags import FAILED, Flag, Note
+from mlccf_cli.base.orbit_flags import OrbitFlag
 from mlccf_cli.base.settings import INDICATORS, SHAPE_INDICATORS
 from mlccf_cli.base.text import shortened
 from mlccf_cli.formats.files.delimited import name_and_unit, number
@@ -136,8 +137,8 @@ def _usable(name: str, listing: Listing) -> VelocityTable:
     if timeless:
         text = f"{listing.names[time].lower()} is empty in {shortened(timeless, 3)}"
         if not rows:
-            raise MlccfError(f"{text}. {Flag.NO_TIME.remedy}")
-        notes = (*notes, Flag.NO_TIME.note(f"Left out of {name}: {text}."))
+            raise MlccfError(f"{text}. {OrbitFlag.NO_TIME.remedy}")
+        notes = (*notes, OrbitFlag.NO_TIME.note(f"Left out of {name}: {text}."))
     return VelocityTable(name, rows, objects, notes)
 
 
@@ -191,6 +192,6 @@ def _factors(listing: Listing, time: str) -> tuple[dict[str, float], tuple[Note,
         factors[key] = _UNITS[plain] if unit else factors.get("rv_kms", 1.0)
         if key == "rv_kms" and not unit:
             notes.append(
-                Flag.UNIT_ASSUMED.note(f"{name.lower()} has no unit, and was taken as km/s.")
+                OrbitFlag.UNIT_ASSUMED.note(f"{name.lower()} has no unit, and was taken as km/s.")
             )
     return factors, tuple(notes)
