@@ -1,8 +1,13 @@
 """Text that is safe to show."""
 
+import hashlib
 import math
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+_LONGEST_NAME_BYTES = 100
 
 
 def escape_controls(value: str) -> str:
@@ -13,8 +18,23 @@ def escape_controls(value: str) -> str:
 
 
 def as_file_name(name: str) -> str:
-    """An object's name in letters that any file system takes."""
-    return re.sub(r"[^A-Za-z0-9+.-]+", "_", name).strip("._")[:100] or "unnamed"
+    """An object's name in the letters of its own script, and signs that any file system takes."""
+    letters = unicodedata.normalize("NFC", name)
+    kept = "".join(c if c in "+.-" or unicodedata.category(c)[0] in "LMN" else " " for c in letters)
+    plain = re.sub(" +", "_", kept).strip("._").encode()[:_LONGEST_NAME_BYTES]
+    return plain.decode(errors="ignore") or "unnamed"
+
+
+def as_file_names(names: Iterable[str]) -> dict[str, str]:
+    """A file name for each object. Those that would share one get a mark of their whole name."""
+    plain = {name: as_file_name(name) for name in names}
+    counts = Counter(x.casefold() for x in plain.values())
+    return {
+        name: f"{x}_{hashlib.sha256(ascii(name).encode()).hexdigest()[:8]}"
+        if counts[x.casefold()] > 1
+        else x
+        for name, x in plain.items()
+    }
 
 
 def shortened(names: Sequence[str], most: int = 8) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.flags import Flag
-from mlccf_cli.base.text import as_file_name
+from mlccf_cli.base.text import as_file_names
 from mlccf_cli.formats.tables.targets import name_key
 from mlccf_cli.plots.canvas import FIRST, INK, SECOND, figure, unit_for
 from mlccf_cli.records.results import Measurement
@@ -23,11 +23,6 @@ _INDICATORS = {
     "ca_hk{}": "Ca H, K",
     "ca_irt{}": "Ca triplet",
 }
-
-
-def series_path(folder: Path, object_: str) -> Path:
-    """Where an object's picture goes."""
-    return folder / f"{as_file_name(object_)}_series.png"
 
 
 def draw_series(
@@ -49,8 +44,9 @@ def draw_series(
                 [math.nan if x is None else x for x in (*values, row.status == "ok", *activity)]
             )
     changed = set(map(name_key, [*only, *titles.values()]))
+    stems = as_file_names(names.values())
     for key, points in series.items():
-        path = series_path(folder, names[key])
+        path = folder / f"{stems[names[key]]}_series.png"
         if len(points) > 1 and (key in changed or not path.exists()):
             title = f"{names[key] or 'Unnamed object'}   {len(points)} exposures"
             table = np.array(points, float)
