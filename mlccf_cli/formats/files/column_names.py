@@ -34,11 +34,14 @@ _QUALIFIERS = {
 _FILLER = re.compile(r"IN|OF|AT|THE|EXP|EXPOSURE|TIME|EQ|EQUINOX|EPOCH|POINT")
 """Words in brackets that add nothing to a qualifier, as in ``(start of exposure)``."""
 _EQUINOX = re.compile(r"[BJ]?(18[5-9]\d|19\d\d|20\d\d)(\.\d*)?")
+_EPOCH = re.compile(r"(?<![A-Z])EP(?:OCH)?[ =_]*J?(199\d(?:\.\d*)?|20\d\d(?:\.\d*)?)", re.I)
+"""An earlier epoch is the old word for an equinox."""
 _ZONE = re.compile(r"(?<![A-Z])(?:UTC?|GMT) ?([+-]) ?(\d\d?(?:\.\d+)?)(?::?(\d\d))?H?(?!\d)", re.I)
 _ZERO = re.compile(r"[-_] ?(2[ ,]?4\d\d[ ,]?\d{3}(?:\.\d*)?|[3-6]\d000(?:\.\d*)?)(?!\d)")
 _UNIT_ENDING = re.compile(
     r"_(?:IN_)?([KC]?M_?S(_?1)?|K?MPS|NM|UM|MICRONS?|AA|ANG|ANGSTROMS?|DEG(REES?)?|(?<!V_)RAD|"
-    r"H|HRS?|HOURS?|S|SECS?|SECONDS?|MINS?|MINUTES?|D|DAYS?|(MAS|ARCSEC)(_?YR)?|K?PC|HMS|DMS)$"
+    r"H|HRS?|HOURS?|S|SECS?|SECONDS?|(?:(?<=TIME_)|(?<=EXP_)|(?<=URE_))MINS?|MINUTES?|D|DAYS?|"
+    r"(MAS|ARCSEC)(_?YR)?|K?PC|HMS|DMS)$"
 )
 _JOINED = re.compile(
     r"^(RA|DEC?)(?=[BJ]?\d{4})|^(WAVE|WAVELENGTH|LAMBDA|WL)(?=VAC|AIR)|"
@@ -77,6 +80,8 @@ class ColumnName:
     """Of a position, by its FITS name: ``ICRS``, ``FK5``, ``FK4`` or ``GAPPT``."""
     equinox: str = ""
     """Of a position: ``B1950``, ``J2000.0`` or ``2000``."""
+    epoch: str = ""
+    """Of a position: the year from which its proper motion counts."""
 
     def is_called(self, pattern: str) -> bool:
         """Whether a regular expression matches its whole name, or its stem."""
@@ -96,6 +101,8 @@ def parse_title(title: str, unit: str = "") -> ColumnName:
     if zone := _ZONE.search(text):
         zone_s = float(f"{zone[1]}1") * (3600 * float(zone[2]) + 60 * int(zone[3] or 0))
         text = text.replace(zone[0], "UTC")
+    if epoch := _EPOCH.search(text):
+        facts["epoch"], text = epoch[1], text.replace(epoch[0], "")
     if "JD" in text.upper() and (subtracted := _ZERO.search(text)):
         zero, text = float(re.sub("[ ,]", "", subtracted[1])), text.replace(subtracted[0], "")
     outside, remarks = _outside_and_remarks(text)
@@ -152,11 +159,10 @@ def _without_qualifiers(remark: str, facts: dict[str, str]) -> str:
     words = [word for word in re.split(r"[\s,;]+", remark) if word]
     kept = []
     for word in words:
-        parts = re.split(r"[_-]", word.upper())
-        taken = [_take_qualifier(part, facts) for part in parts]
-        if not any(taken):
-            kept.append(word)
-    if len(kept) < len(words):
+        parts = re.split(r"[_=-]", word)
+        others = [part for part in parts if not _take_qualifier(part.upper(), facts)]
+        kept += [word] if others == parts else others
+    if kept != words:
         kept = [word for word in kept if not _FILLER.fullmatch(word.upper())]
     return " ".join(kept).removeprefix("in ")
 

@@ -156,6 +156,7 @@ def parse_target(row: Mapping[str, str], units: Mapping[str, str]) -> Target:
         if (cell := row.get(key, "")).lower() in BLANK:
             continue
         unit = re.sub(r"[.*]?yr\^?-1$", "/yr", units.get(key, "").lower().replace(" ", ""))
+        unit = re.sub(r"(?<=[sc])_?yr$", "/yr", unit)
         factor = _UNITS[key].get(unit) if unit and key in _UNITS else 1.0
         value = delimited.number(cell.removeprefix("J"))
         if factor is None:
