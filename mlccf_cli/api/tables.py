@@ -8,7 +8,7 @@ from mlccf_cli.base.settings import INDICATORS
 from mlccf_cli.base.version import __version__
 from mlccf_cli.records.orbits import OrbitFit
 from mlccf_cli.records.results import Measurement, OrderVelocity
-from mlccf_cli.report import columns
+from mlccf_cli.report import columns, orbit_columns
 from mlccf_cli.report.tables import FORMAT_VERSION, Columns, build_table
 
 
@@ -50,7 +50,7 @@ def to_table(
         indicators = any(getattr(row, x) is not None for row in rows for x in INDICATORS)
         layout = columns.result(two_stars=two_stars, indicators=indicators)
     elif all(isinstance(row, OrbitFit) for row in rows):
-        layout = columns.ORBIT
+        layout = orbit_columns.ORBIT
     elif all(isinstance(row, OrderVelocity) for row in rows):
         two_stars = any(row.rv2_kms is not None for row in rows)
         layout = columns.PAIR_PER_ORDER if two_stars else columns.PER_ORDER

@@ -42,7 +42,7 @@ def orbit(tables: tuple[str, ...], **given: Any) -> None:
     from mlccf_cli.api.options import ORBIT_OPTIONS, check_options
     from mlccf_cli.api.orbits import run_orbits
     from mlccf_cli.formats.files.outputs import check_free
-    from mlccf_cli.report import columns
+    from mlccf_cli.report import orbit_columns
     from mlccf_cli.report.output import Destination, announce, log, tally
 
     destination = Destination.choose(given["output"], given["format_"])
@@ -51,11 +51,13 @@ def orbit(tables: tuple[str, ...], **given: Any) -> None:
     rows = run_orbits(tables, check_options(ORBIT_OPTIONS, {x: given[x] for x in ORBIT_OPTIONS}))
 
     def view(width: int) -> Any:
-        from mlccf_cli.report import terminal
+        from mlccf_cli.report import orbit_terminal
 
-        return terminal.orbits(rows, width)
+        return orbit_terminal.orbits(rows, width)
 
-    destination.write(columns.ORBIT, rows, {"options": options.recorded("tables", "config")}, view)
+    destination.write(
+        orbit_columns.ORBIT, rows, {"options": options.recorded("tables", "config")}, view
+    )
     for row in rows if not destination.is_screen_table else ():
         if row.status == "failed":
             log(": ".join(filter(None, (row.object, row.message))))

@@ -116,32 +116,6 @@ def result(*, two_stars: bool, indicators: bool) -> tuple[Column, ...]:
     return (*(PAIR_RESULT if two_stars else RESULT), *INDICATOR * indicators)
 
 
-ORBIT = (
-    Column("object"),
-    Column("n_epochs", int),
-    *_with_errors(
-        ("period{}_d", 9, "d"),
-        ("t_peri{}_bjd", 6, "d"),
-        ("e{}", 6, None),
-        ("omega{}_deg", 4, "deg"),
-        ("k{}_kms", 7, "km/s"),
-        ("k2{}_kms", 7, "km/s"),
-        ("gamma{}_kms", 7, "km/s"),
-        ("trend{}_kms_d", SIGNIFICANT, "km / (s d)"),
-    ),
-    Column("t_ref_bjd", float, 6, "d"),
-    Column("jitter_kms", float, 7, "km/s"),
-    Column("rms_kms", float, 7, "km/s"),
-    Column("fap", float, SIGNIFICANT),
-    *_with_errors(
-        ("mass_function{}_msun", SIGNIFICANT, "solMass"),
-        ("mass_ratio{}", 6, None),
-        ("m1_sin3i{}_msun", SIGNIFICANT, "solMass"),
-        ("m2_sin3i{}_msun", SIGNIFICANT, "solMass"),
-    ),
-    *map(Column, ("zero_points", "outliers", "swapped", "status", "flags", "message")),
-)
-
 PER_ORDER = (
     Column("file"),
     Column("order", int),

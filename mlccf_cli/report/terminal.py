@@ -16,7 +16,7 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from mlccf_cli.base.text import escape_controls, shortened, with_error
+from mlccf_cli.base.text import escape_controls, shortened
 from mlccf_cli.records.orbits import OrbitFit
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.report.output import tally
@@ -77,14 +77,14 @@ def results(rows: Sequence[Measurement], width: int) -> RenderableType:
     stars = _short_names([row.object.replace(os.sep, " ") for row in rows], max(room, 8))
     names = [(stars if objects[row.file] > 1 else files)[i] for i, row in enumerate(rows)]
 
-    table = _table()
+    table = plain_table()
     table.add_column("file" if max(objects.values()) == 1 else "star", no_wrap=True)
     for title in cells:
         table.add_column(title, justify="right", no_wrap=True)
     table.add_column("status", no_wrap=True)
     for name, status, *numbers in zip(names, statuses, *cells.values(), strict=True):
         table.add_row(Text(name), *numbers, status)
-    return Group(table, *_footnotes(rows), *_causes(rows, names), _last_line(rows, "measured"))
+    return Group(table, *_footnotes(rows), *causes(rows, names), last_line(rows, "measured"))
 
 
 def _velocities(values: Sequence[tuple[float | None, float | None]]) -> list[list[str]]:
@@ -120,7 +120,7 @@ def _template(row: Measurement) -> str:
     return f"{name} at {' and '.join(widths)}" if widths else name
 
 
-def _causes(
+def causes(
     rows: Sequence[Measurement | OrbitFit], names: Sequence[str]
 ) -> Iterator[RenderableType]:
     """Messages that differ only in their numbers have one cause, and the first speaks for all."""
@@ -137,52 +137,15 @@ def _causes(
         yield Padding(Text(escape_controls(first[1])), (0, 0, 0, 2), expand=False)
 
 
-def _last_line(rows: Sequence[Measurement | OrbitFit], done: str) -> Text:
+def last_line(rows: Sequence[Measurement | OrbitFit], done: str) -> Text:
+    """The count of the rows by status."""
     gap = "\n" if any(row.message for row in rows) else ""
     return Text(gap + tally(Counter(row.status for row in rows), done=done))
 
 
-_ELEMENTS = {
-    "period{}_d": ("period", "d"),
-    "t_peri{}_bjd": ("periastron", "BJD"),
-    "e{}": ("e", ""),
-    "omega{}_deg": ("omega", "deg"),
-    "k{}_kms": ("K", "km/s"),
-    "k2{}_kms": ("K2", "km/s"),
-    "gamma{}_kms": ("gamma", "km/s"),
-    "trend{}_kms_d": ("trend", "km/s a day"),
-    "mass_function{}_msun": ("mass function", "Msun"),
-    "mass_ratio{}": ("M2 / M1", ""),
-    "m1_sin3i{}_msun": ("M1 sin^3 i", "Msun"),
-    "m2_sin3i{}_msun": ("M2 sin^3 i", "Msun"),
-}
-
-
-def orbits(rows: Sequence[OrbitFit], width: int) -> RenderableType:
-    """Each object's elements, as a paper lists them."""
-    parts: list[RenderableType] = []
-    for row in (x for x in rows if x.period_d is not None):
-        table = _table()
-        table.add_column(Text(escape_controls(row.object or "unnamed")))
-        table.add_column(f"{row.n_epochs} epochs", justify="right")
-        table.add_column(Text(row.status, STYLES[row.status]))
-        for name, (label, unit) in _ELEMENTS.items():
-            if text := with_error(*(getattr(row, name.format(x)) for x in ("", "_err"))):
-                table.add_row(label, text, unit)
-        table.add_row("jitter; rms", f"{row.jitter_kms:.2g}; {row.rms_kms:.2g}", "km/s")
-        table.add_row("false alarm", f"{row.fap:.1g}" if row.fap else "< 1e-300", "")
-        parts += [Text("")] * bool(parts) + [table]
-        if row.zero_points:
-            parts.append(
-                Text(escape_controls(f"Zero points, km/s: {', '.join(row.zero_points)}."), "dim")
-            )
-    names = [escape_controls(row.object) for row in rows]
-    return Group(*parts, *_causes(rows, names), _last_line(rows, "fitted"))
-
-
 def figures(rows: Sequence["PaperFigure"], width: int) -> RenderableType:
     """The results of the paper's experiments, beside the paper's own."""
-    table = _table()
+    table = plain_table()
     table.add_column("Zucker (2003)")
     table.add_column("mlccf", justify="right")
     table.add_column("paper", justify="right")
@@ -198,7 +161,7 @@ def figures(rows: Sequence["PaperFigure"], width: int) -> RenderableType:
 
 def built_in_types(types: Sequence[StarType], width: int) -> RenderableType:
     """The template library."""
-    table = _table()
+    table = plain_table()
     for title in ("name", "type", "Angstrom", "zero point", "fitted to"):
         table.add_column(title, justify="right" if title == "zero point" else "left")
     for kind in types:
@@ -208,7 +171,8 @@ def built_in_types(types: Sequence[StarType], width: int) -> RenderableType:
     return Group(table, Text(note, "dim"))
 
 
-def _table() -> Table:
+def plain_table() -> Table:
+    """A table with a rule under its titles, and no frame."""
     return Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
 
 
