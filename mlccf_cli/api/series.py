@@ -245,7 +245,11 @@ def run_series(
         *protected,
     ]
     inputs = gather_inputs(spectra, others, may_be_empty=ledger.resuming)
+    job = replace(job, reader=job.reader.among(item.path for item in inputs))
     tasks = ledger.open(job, inputs, others)
+    labels = [x.label for library in job.planner.libraries for x in library.templates]
+    for line in (*job.reader.remarks, *(line for label in labels for line in label.remarks)):
+        ledger.remark_once(line)
     check = _products_check(job.products, inputs, others, options["overwrite"], ledger.resuming)
     check(tasks)
 

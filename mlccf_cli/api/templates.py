@@ -44,6 +44,7 @@ class Coaddition:
     """The template's file."""
     problems: list[str]
     """A line for each input that is not in it."""
+    remarks: tuple[str, ...] = ()
 
 
 def coadd(spectra: Any, **options: Any) -> Template:
@@ -106,7 +107,7 @@ def coadd(spectra: Any, **options: Any) -> Template:
     options = check_options(COADD_OPTIONS, options)
     named = {name: value for name, value in options.items() if not isinstance(value, Tellurics)}
     result = run_coadd(spectra, options, options_as_json(named))
-    for problem in result.problems:
+    for problem in (*result.remarks, *result.problems):
         warnings.warn(problem, stacklevel=2)
     # By way of the file's bytes, so that it is the very template that -t would make of the file.
     name = str(options["output"] or "co-added")
@@ -120,7 +121,7 @@ def run_coadd(
     """Co-add by checked ``options``, which the file's header holds as the text ``recorded``."""
     output = options["output"]
     inputs = gather_inputs(spectra, [output] if output and is_template(output) else [])
-    reader = make_reader(options)
+    reader = make_reader(options).among(item.path for item in inputs)
     if output:
         named = [*(item.path for item in inputs), *files_named(options)]
         check_free(output, overwrite=options["overwrite"], inputs=named)
@@ -142,7 +143,7 @@ def run_coadd(
     if output:
         write_whole(output, content)
     problems += [f"{name}: left out. {row.message}" for name, row in sums.left_out.items()]
-    return Coaddition(sums, content, problems)
+    return Coaddition(sums, content, problems, reader.remarks)
 
 
 def _survey(

@@ -68,6 +68,9 @@ class Flag(FlagWord):
         WARNING,
         "Choose with --columns wave=NAME,flux=NAME,error=NAME.",
     )
+    UNUSED_COLUMN = "unused_column", WARNING, "Rename it, or take it out."
+    AXIS_ASSUMED = "axis_assumed", WARNING, "Complete the header."
+    UNIT_GUESSED = "unit_guessed", OK
     NOT_SAVED = "not_saved", WARNING, "Free some space or choose another place."
 
     # The peak and the orders
@@ -175,10 +178,15 @@ class Flag(FlagWord):
     JOINED_EXPOSURES = "joined_exposures", OK
     CARD_OVERRULED = "card_overruled", OK
     SITE_CONFLICT = "site_conflict", WARNING, "Give --site."
+    POSITION_CONFLICT = "position_conflict", WARNING, "Give the star's with --coords or --targets."
+    AIRMASS_MISMATCH = "airmass_mismatch", WARNING, "Check the time, the position and the site."
+    RA_IN_HOURS = "ra_in_hours", OK
+    SOLAR_SYSTEM = "solar_system", WARNING, "If it is a star, name it otherwise in --observing-log."
     FIELD_POSITION = "field_position", WARNING, "Give the star's own with --targets."
     REST_FRAME = "rest_frame", WARNING, "For the star's velocity, measure a file that is not."
     PIPELINE_FLAG = "pipeline_flag", WARNING, "See the pipeline's manual."
     NOT_IN_LOG = "not_in_log", WARNING, "Add a line for it."
+    SHARED_LOG_LINE = "shared_log_line", WARNING, "Give each file a line, with its folder."
     NOT_IN_TARGETS = "not_in_targets", WARNING, "Add it to the table."
     IODINE = "iodine", WARNING, "Leave its range out with --exclude."
     STOCK_WAVELENGTHS = "stock_wavelengths", WARNING, "Calibrate the wavelengths."
@@ -200,5 +208,6 @@ DOUBTED_FACT: dict[str, str] = {
     Flag.SITE_CONFLICT: "site",
     Flag.FIELD_POSITION: "position",
     Flag.REST_FRAME: "frame",
+    Flag.MEDIUM_ASSUMED: "medium",
 }
 """What a reader's flag casts doubt on. It lapses where an option gives that, or it is not used."""

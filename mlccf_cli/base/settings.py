@@ -6,6 +6,8 @@ METHODS = ("ml", "sa", "dc", "va")
 MEDIA = ("air", "vacuum")
 FRAMES = ("observer", "barycentric", "heliocentric")
 BARY_SOURCES = ("auto", "header", "compute", "none")
+STANDARDS_OF_REST = ("geocentric", "lsrk", "lsrd", "galactocentric", "local-group", "cmb")
+"""The other frames that a header can state."""
 ZERO_POINTS = ("file", "tellurics")
 TABLE_FORMATS = ("table", "csv", "tsv", "ecsv", "fits", "json", "rdb")
 

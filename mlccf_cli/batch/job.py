@@ -16,6 +16,7 @@ from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.formats.tables.targets import TargetEntry
 from mlccf_cli.records.results import Exposure, Measurement
 from mlccf_cli.records.spectrum import Spectrum
+from mlccf_cli.records.zero_points import ZeroPointLabel
 from mlccf_cli.series.cache import SpectrumCache
 from mlccf_cli.series.copies import Fingerprint
 from mlccf_cli.series.objects import ObjectIdentity, estimate_information
@@ -46,6 +47,8 @@ class Outcome:
     marks: Fingerprint | None = None
     stars: dict[int, str] | None = None
     """For a file of many, which has no row of its own. Empty if ``--object`` wants none of it."""
+    label: ZeroPointLabel | None = None
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,9 @@ class Job:
             row = self._save_products(
                 _relabelled(row, item, about[-1].object), detail, planner, stem
             )
-            return Outcome(row, identity, index, own, marks)
+            origin = spectrum.provenance
+            label = origin.label(spectrum.pointing.mjd_utc)
+            return Outcome(row, identity, index, own, marks, label=label, remarks=origin.remarks)
 
         try:
             return attempt(item, work, lambda error: self.fail(about[-1], error)) or Outcome(None)

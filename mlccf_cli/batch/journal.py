@@ -20,6 +20,8 @@ from mlccf_cli.series.copies import Fingerprint
 
 KIND = "mlccf resume state"
 FORMAT_VERSION = 1
+LABELS_EDITION = 2
+"""Of the names in the column ``instrument``."""
 Stamp = tuple[int, int] | None
 """A file's size and time of change."""
 _ROW_FIELDS = {f.name for f in fields(Measurement)} - {"orders", "correlations"}
@@ -55,10 +57,12 @@ class Journal:
         self.plans: list[dict[str, Any]] = []
         self.tables: list[Any] | None = None
         """The names and stamps of the tables, if they were last written with every row."""
+        self.has_former_labels = False
+        """Whether it was begun before ``instrument`` told arms, modes and eras apart."""
         self._file: IO[bytes] = io.BytesIO()
         self._size, self._on_disk = 0, False
         head = {"kind": KIND, "format_version": FORMAT_VERSION, "version": __version__}
-        self._append({**head, "settings": self.settings})
+        self._append({**head, "labels": LABELS_EDITION, "settings": self.settings})
 
     @classmethod
     def resumed(cls, path: Path) -> "Journal":
@@ -71,6 +75,7 @@ class Journal:
         with lines:
             journal = cls(path, _settings(path, first := lines.readline()))
             journal._file, journal._on_disk, offset = file, True, len(first)
+            journal.has_former_labels = "labels" not in json.loads(first)
             for line in lines:
                 if not line.endswith(b"\n"):
                     break  # The run was killed as it wrote this.

@@ -10,6 +10,7 @@ from mlccf_cli.batch.journal import Stamp
 from mlccf_cli.batch.resume import Task, make_tasks
 from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Measurement
+from mlccf_cli.records.zero_points import ZeroPointLabel
 from mlccf_cli.series.copies import Fingerprint, SeenExposures
 from mlccf_cli.series.plans import ObjectPlan
 
@@ -35,6 +36,7 @@ class Ledger:
         self._rows: list[Measurement] = []
         self._seen = SeenExposures()
         self._names: dict[str, str] = {}
+        self._said: set[str] = set()
 
     def open(self, job: Job, inputs: Sequence[Input], others: Sequence[str]) -> list[Task]:
         """The tasks that are left to do. ``others`` are the files that the options name."""
@@ -57,6 +59,16 @@ class Ledger:
     def remark(self, line: str) -> None:
         """Hear of something that concerns no one row."""
         warnings.warn(line, stacklevel=2)
+
+    def remark_once(self, line: str) -> None:
+        """Like ``remark``, for what may be true of every file."""
+        if line not in self._said:
+            self._said.add(line)
+            self.remark(line)
+
+    def zero_point_name(self, label: ZeroPointLabel) -> str:
+        """What the column ``instrument`` calls a zero point."""
+        return label.name
 
     def saved_plans(self) -> Sequence[Mapping[str, Any]]:
         """Those of an earlier run."""

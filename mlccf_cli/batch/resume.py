@@ -85,7 +85,7 @@ def make_tasks(
     if absent and keys == sorted(keys):
         order.sort()
     entries = (log.entry(item.path) if log else None for item in inputs)
-    salts = [zlib.crc32(repr(entry).encode()) if entry else 0 for entry in entries]
+    salts = [zlib.crc32(entry.signature().encode()) if entry else 0 for entry in entries]
     return [Task(*parts) for parts in zip(inputs, keys, stems, salts, strict=False)], order
 
 

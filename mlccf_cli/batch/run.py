@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from mlccf_cli.base.errors import MlccfError
@@ -99,6 +99,10 @@ class Run:
                 self._measure(parts, _in_shares(advance, len(parts)))
                 continue
             row, marks = done.row, done.marks
+            for line in done.remarks:
+                self.ledger.remark_once(line)
+            if row and done.label:
+                row = replace(row, instrument=self.ledger.zero_point_name(done.label))
             if row and marks and (first := self.ledger.original(task, marks)) is not None:
                 notes = [] if row.rv_kms is None else [repeated(self.ledger.name(first))]
                 row, marks = add_notes(row, notes), None

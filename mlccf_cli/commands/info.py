@@ -42,7 +42,9 @@ def info(
     from mlccf_cli.report.output import Destination, check_output, log
     from mlccf_cli.report.progress import progress
 
-    inputs, reader = expand_inputs(files), Reader.from_options(**reading)
+    inputs = expand_inputs(files)
+    reader = Reader.from_options(**reading).among(item.path for item in inputs)
+    remarks = dict.fromkeys(reader.remarks)
     destination = Destination.choose(output, format_)
     if destination.path is not None:
         others = [name for name in reading.values() if isinstance(name, str)]
@@ -50,6 +52,7 @@ def info(
 
     def look_at(item: Input) -> Inspection:
         spectrum = reader.spectrum(item.path, item.row)
+        remarks.update(dict.fromkeys(spectrum.provenance.remarks))
         with naming_file(item.path):
             return inspect_spectrum(spectrum, bary)
 
@@ -64,6 +67,8 @@ def info(
         raise MlccfError("None of the files is a spectrum. Give one by name to see what it is.")
     meta = {"options": options.recorded("files", "config")}
     destination.write(columns.INFO, rows, meta, partial(details.details, rows))
+    for line in remarks:
+        log(line)
     failed = [row for row in rows if row.status == "failed"]
     if not destination.is_screen_table:
         for row in failed:

@@ -64,7 +64,8 @@ def template(spectra: tuple[str, ...], **given: Any) -> None:
     shown = partial(progress, enabled=not given["quiet"])
     result = run_coadd(spectra, checked, options.recorded("spectra", "config"), shown)
     sums = result.sums
-    for line in [*(f"{name}: used" for name in sums.members if given["verbose"]), *result.problems]:
+    used = (f"{name}: used" for name in sums.members if given["verbose"])
+    for line in [*used, *result.remarks, *result.problems]:
         log(line)
     if not given["quiet"]:
         count = len(sums.members)

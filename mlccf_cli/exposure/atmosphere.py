@@ -33,6 +33,8 @@ def clear_of_air(
 ) -> tuple[Selection, AirFindings]:
     """The pixels without the atmosphere's lines or its glow, on the wavelengths that were asked
     for."""
+    if spectrum.provenance.in_space:
+        return selection, AirFindings()
     tellurics = request.tellurics
     masked = selection if tellurics is None else without_tellurics(selection, spectrum, tellurics)
     if tellurics and max(x.log_wave[-1] for x in masked.pieces) > math.log(

@@ -14,13 +14,13 @@ from mlccf_cli.exposure.atmosphere import clear_of_air
 from mlccf_cli.exposure.order_table import FileRows
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.frames.correction import (
-    SECULAR_EPOCH,
     Correction,
     choose_correction,
     without_secular,
 )
 from mlccf_cli.frames.evidence import settle_frame
 from mlccf_cli.frames.medium import convert_medium
+from mlccf_cli.frames.wave_unit import in_unit_that_meets
 from mlccf_cli.model.airglow import subtract_sky
 from mlccf_cli.model.atmosphere.frame import ObserverFrame
 from mlccf_cli.model.gas import without_interstellar
@@ -43,7 +43,7 @@ class FramedSpectrum:
 
     def exposure(self, template: Template, snr: float | None = None) -> Exposure:
         """The columns of its row that do not depend on the velocity."""
-        origin, rate = self.spectrum.provenance, self.correction.secular_kms_yr
+        origin, secular = self.spectrum.provenance, self.correction.secular
         target = self.spectrum.pointing.target if origin.position_of != "field" else None
         return Exposure(
             file=self.spectrum.name,
@@ -58,8 +58,8 @@ class FramedSpectrum:
             exptime_s=origin.exposure_s,
             ra_deg=target.ra_deg if target else None,
             dec_deg=target.dec_deg if target else None,
-            secular_kms_yr=rate,
-            secular_epoch=None if rate is None else SECULAR_EPOCH,
+            secular_kms_yr=secular.kms_yr if secular else None,
+            secular_epoch=secular.epoch if secular else None,
         )
 
 
@@ -133,6 +133,8 @@ def frame_spectrum(
     spectrum: Spectrum, template: Template | None, request: Request
 ) -> FramedSpectrum:
     """Hold medium and frame against the lines, and choose the barycentric correction."""
+    if template and not template.drawing:
+        spectrum = in_unit_that_meets(spectrum, template.log.span_angstrom)
     spectrum = settle_frame(spectrum)
     media, assumed = match_media(spectrum, template) if template else ((spectrum.medium,) * 2, [])
     correction = choose_correction(spectrum, request.bary)
@@ -174,6 +176,8 @@ def select_pixels(
         framed = replace(
             framed, notes=tuple(x for x in framed.notes if x.flag != Flag.TELLURIC_OFFSET)
         )
+    if framed.spectrum.provenance.drift_kms:
+        air = replace(air, corrections=(*air.corrections, "drift"))
     return PreparedSpectrum(**vars(framed), selection=selection, air=air)
 
 
@@ -192,9 +196,18 @@ def match_media(
     spectrum: Spectrum, template: Template, option: str = "--template-medium"
 ) -> tuple[Media, list[Note]]:
     """The spectrum's and the template's. An unknown one is the conventional, else the other's."""
-    own, its, likely = spectrum.medium, template.label.medium, spectrum.provenance.likely_medium
+    label = template.label
+    own, its, likely = spectrum.medium, label.medium, spectrum.provenance.likely_medium
     if own is not None and its is not None:
         return (own, its), []
+    if own is None and its is None and spectrum.provenance.medium_hinted != label.medium_hinted:
+        guesses = likely or "air", label.likely_medium or "air"
+        if guesses[0] != guesses[1]:
+            text = (
+                f"The spectrum was taken as {guesses[0]} and the template as {guesses[1]}, since "
+                "one has CTYPE1 = WAVE and the other says nothing; if wrong, that is 83 km/s."
+            )
+            return guesses, [Flag.MEDIUM_ASSUMED.note(text, f"Give --medium and {option}.")]
     if own is None and its is None:
         text = "Neither spectrum nor template says air or vacuum; they were taken to agree."
         return (None, None), [Flag.MEDIUM_ASSUMED.note(text, "", status=OK)] if likely else []

@@ -11,6 +11,7 @@ from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.exposure.preparation import PreparedSpectrum
 from mlccf_cli.fit.refine import Fit
 from mlccf_cli.fit.sunlight import TOLERANCE, Sunlight, has_sunlight
+from mlccf_cli.frames.solar_system import find_body
 from mlccf_cli.frames.sunlight import Skylight, find_skylight
 from mlccf_cli.model.atmosphere.frame import ObserverFrame
 from mlccf_cli.model.light import lights_of
@@ -40,6 +41,8 @@ class SkyOfExposure:
         frame = ObserverFrame.of(spectrum, prepared.selection)
         is_infrared = min(x.log_wave[0] for x in pieces) > math.log(_DARK_ANGSTROM)
         if sky is None or not frame.is_known or (is_infrared and sky.sun_deg < -4):
+            return None
+        if find_body(spectrum):  # Sunlight is then the target.
             return None
         template = partial(_solar_template, pieces[len(pieces) // 2].pixel, frame.medium)
         return cls(sky, Sunlight(frame.lag + to_lag(sky.kms), template))

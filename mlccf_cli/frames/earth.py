@@ -3,6 +3,7 @@
 UT1 is taken as UTC and polar motion as zero, which costs about 2 cm/s.
 """
 
+import math
 import warnings
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -12,9 +13,10 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.doppler import C_KMS
-from mlccf_cli.records.pointing import Site, Target
+from mlccf_cli.frames import clocks
+from mlccf_cli.records.pointing import RemoteTime, Site, Target
 
-MJD_ZERO = 2_400_000.5
+MJD_ZERO = clocks.MJD_ZERO
 MJD_EPOCH = datetime(1858, 11, 17, tzinfo=UTC)
 GM_SUN = 1.3271244e20
 _GM_EARTH = 3.986004e14
@@ -22,6 +24,8 @@ _JUPITER_POTENTIAL = 1.2668653e17 / (5.2 * erfa.DAU)
 """At Jupiter's mean distance: the whole term is 0.5 mm/s."""
 _EARTH_RADIUS_M = 6.371e6
 """For the potential at an unknown site."""
+ON_EARTH_KMS = 0.00465
+"""What an observer's time dilation and gravitational shift add to a correction, on average."""
 _ORBIT_KMS, _SPIN_KMS = 30.3, 0.5
 """The Earth's speed at perihelion, and that of the equator, rounded up."""
 
@@ -33,6 +37,8 @@ class EarthMotion:
     bjd_tdb: float
     over_heliocentric_kms: float
     """The barycentric correction less a pipeline's classical heliocentric one."""
+    over_geocentric_kms: float
+    """The barycentric correction less the part that is the Earth's spin."""
     berv_kms: float | None
     """None if the site is unknown: the Earth's spin alone is up to 465 m/s."""
     altitude_deg: float | None
@@ -44,17 +50,14 @@ def compute_barycentric(mjd_utc: float, target: Target, site: Site | None) -> Ea
     The star's own secular acceleration is left in its velocity. Without a site the time is that at
     the Earth's centre, which is at most 21 ms off.
     """
+    tt = clocks.terrestrial_time(mjd_utc)
     with warnings.catch_warnings():
-        # ERFA doubts any year long after its last leap second. One missed costs 3 cm/s at most.
         warnings.simplefilter("ignore", erfa.ErfaWarning)
-        tt = erfa.taitt(*erfa.utctai(MJD_ZERO, mjd_utc))
         tdb_minus_tt = erfa.dtdb(*tt, 0.0, 0.0, 0.0, 0.0)
         from_sun, earth = erfa.epv00(tt[0], tt[1] + tdb_minus_tt / erfa.DAYSEC)
     to_si = erfa.DAU / erfa.DAYSEC
     position, velocity = earth["p"] * erfa.DAU, earth["v"] * to_si
-    offset, spin_velocity = (
-        place_on_earth(mjd_utc, tt, site) if site else (np.zeros(3), np.zeros(3))
-    )
+    offset, spin_velocity = place_on_earth(mjd_utc, tt, site)
     position, beta = position + offset, (velocity + spin_velocity) / erfa.CMPS
 
     direction, motion = _direction(target, float(erfa.epj(*tt)) - target.epoch)
@@ -73,10 +76,35 @@ def compute_barycentric(mjd_utc: float, target: Target, site: Site | None) -> Ea
     heliocentric_kms = float((from_sun["v"] * to_si + spin_velocity) @ seen) / 1000
     delay = tdb_minus_tt + position @ (direction + seen) / 2 / erfa.CMPS
     bjd_tdb = float(tt[0] + (tt[1] + delay / erfa.DAYSEC))
+    rests = berv_kms - heliocentric_kms, berv_kms - float(spin_velocity @ seen) / 1000
     if site is None:
-        return EarthMotion(bjd_tdb, berv_kms - heliocentric_kms, None, None)
+        return EarthMotion(bjd_tdb, *rests, None, None)
     altitude_deg = float(np.degrees(np.arcsin(offset @ seen / np.linalg.norm(offset))))
-    return EarthMotion(bjd_tdb, berv_kms - heliocentric_kms, berv_kms, altitude_deg)
+    return EarthMotion(bjd_tdb, *rests, berv_kms, altitude_deg)
+
+
+def local_time(remote: RemoteTime, target: Target | None) -> float:
+    """The MJD in UTC at the Earth. Without a position it is up to eight minutes off."""
+    mjd = remote.mjd_utc
+    if target is None:
+        return mjd
+    for _ in range(2):
+        tt = clocks.terrestrial_time(mjd)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", erfa.ErfaWarning)
+            earth = erfa.epv00(*tt)[remote.place == "barycentre"]["p"]
+        direction = _direction(target, float(erfa.epj(*tt)) - target.epoch)[0]
+        mjd = remote.mjd_utc - float(earth @ direction) * erfa.AULT / erfa.DAYSEC
+    return mjd
+
+
+def secular_rate(target: Target) -> float:
+    """In km/s a year: how fast a star's sideways motion turns into the line of sight."""
+    if target.parallax_mas <= 0:
+        return 0.0
+    motion = math.hypot(target.pm_ra_mas_yr, target.pm_dec_mas_yr)
+    sideways_kms = motion / target.parallax_mas * erfa.DAU / 1000 / (erfa.DJY * erfa.DAYSEC)
+    return float(sideways_kms * motion * erfa.DMAS2R)
 
 
 def yearly_swing_kms(target: Target) -> float:
@@ -85,8 +113,12 @@ def yearly_swing_kms(target: Target) -> float:
     return float(_ORBIT_KMS * np.cos(latitude) + _SPIN_KMS)
 
 
-def place_on_earth(mjd_utc: float, tt: tuple[float, float], site: Site) -> tuple[Floats, Floats]:
-    """Position and velocity relative to the Earth's centre, in metres and seconds."""
+def place_on_earth(
+    mjd_utc: float, tt: tuple[float, float], site: Site | None
+) -> tuple[Floats, Floats]:
+    """Position and velocity relative to the Earth's centre, in metres and seconds; or zeros."""
+    if site is None:
+        return np.zeros(3), np.zeros(3)
     longitude, latitude = np.radians(site[:2])
     local = erfa.pvtob(longitude, latitude, site[2], 0.0, 0.0, 0.0, erfa.era00(MJD_ZERO, mjd_utc))
     to_celestial = erfa.c2i00b(*tt).T

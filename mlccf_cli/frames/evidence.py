@@ -8,7 +8,8 @@ from dataclasses import replace
 
 from mlccf_cli.base.doppler import C_KMS, to_lag
 from mlccf_cli.base.flags import Flag, Note
-from mlccf_cli.frames.correction import best_berv
+from mlccf_cli.base.settings import STANDARDS_OF_REST
+from mlccf_cli.frames.correction import applied_kms, best_berv
 from mlccf_cli.frames.markers import OXYGEN, LineOffset, locate_lines
 from mlccf_cli.records.spectrum import MAX_BERV_KMS, Spectrum
 
@@ -18,7 +19,7 @@ _FRAME_WORDS = {"observer": "in the observer's frame", "barycentric": "corrected
 def settle_frame(spectrum: Spectrum) -> Spectrum:
     """The spectrum with what its oxygen lines settle, and with notes on what they contradict."""
     origin = spectrum.provenance
-    if spectrum.frame == "rest" or (origin.moved and not origin.doppler_z):
+    if spectrum.frame == "rest" or origin.in_space or (origin.moved and not origin.doppler_z):
         return spectrum
     seen = locate_lines(spectrum, OXYGEN, lag=to_lag(C_KMS * origin.doppler_z))
     if seen is None:
@@ -29,12 +30,13 @@ def settle_frame(spectrum: Spectrum) -> Spectrum:
     medium = "air" if seen.offset_kms < seen.air_kms / 2 else "vacuum"
     shift = seen.offset_kms - (seen.air_kms if medium == "air" else 0)
     spectrum = _with_shift(spectrum, seen, medium)
-    berv_kms = best_berv(spectrum)
+    is_other = spectrum.frame in STANDARDS_OF_REST
+    berv_kms = applied_kms(spectrum) if is_other else best_berv(spectrum)
     offsets = {"observer": 0.0, "barycentric": berv_kms}
     frames = [
         f for f, v in offsets.items() if v is not None and abs(shift - v) < seen.tolerance_kms
     ]
-    stated = "barycentric" if spectrum.frame == "heliocentric" else spectrum.frame
+    stated = "barycentric" if spectrum.frame == "heliocentric" or is_other else spectrum.frame
     open_frame = stated == "unknown" or origin.frame_assumed
 
     if not frames:
@@ -70,6 +72,7 @@ def locate_oxygen(spectrum: Spectrum) -> Spectrum:
     """A template with the place of its tellurics noted, whatever has been done to its frame."""
     if (
         spectrum.provenance.oxygen_kms is not None
+        or spectrum.provenance.in_space
         or (seen := locate_lines(spectrum, OXYGEN)) is None
     ):
         return spectrum

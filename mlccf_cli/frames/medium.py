@@ -6,7 +6,23 @@ from mlccf_cli.base.arrays import Floats
 
 _VACUUM_ULTRAVIOLET = 2000.0
 """By convention, shorter wavelengths are always given in vacuum."""
+_OZONE_ANGSTROM, _SILICON_ANGSTROM = 3000.0, 11_000.0
+"""The atmosphere passes no light below the first, and a CCD sees none beyond the second."""
+_INFRARED_ANGSTROM = (9300.0, 10_000.0)
+"""A range whose ends lie beyond these is an infrared detector's Y band."""
 _NODES = 33
+
+
+def customary_medium(span_angstrom: tuple[float, float]) -> str:
+    """Air for what a CCD sees from the ground; vacuum for the ultraviolet and the infrared."""
+    low, high = span_angstrom
+    is_y_band = low > _INFRARED_ANGSTROM[0] and high > _INFRARED_ANGSTROM[1]
+    return "air" if _OZONE_ANGSTROM < high < _SILICON_ANGSTROM and not is_y_band else "vacuum"
+
+
+def is_always_vacuum(span_angstrom: tuple[float, float]) -> bool:
+    """Whether this range is so far in the ultraviolet that nobody gives it in air."""
+    return span_angstrom[1] < _VACUUM_ULTRAVIOLET
 
 
 def refractive_index(vacuum_angstrom: Floats) -> Floats:

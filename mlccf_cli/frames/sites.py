@@ -23,6 +23,7 @@ SITES: dict[str, Site] = {
     "flwo|flwo1|Whipple": (-110.8775, 31.6809, 2320),
     "gemini-south|Cerro Pachon": (-70.7367, -30.2407, 2750),
     "haleakala": (-156.1690, 20.7155, 3048),
+    "irtf|NASA IRTF": (-155.4720, 19.8262, 4168),
     "keck|Keck I|Keck II|Mauna Kea|gemini-north": (-155.4783, 19.8283, 4160),
     "kpno|Kitt Peak|wiyn": (-111.6000, 31.9633, 2120),
     "lapalma|Roque de los Muchachos|orm": (-17.8800, 28.7583, 2327),

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from mlccf_cli.base.arrays import Bools, Floats, sorted_median
 from mlccf_cli.base.doppler import C_KMS, to_lag
 from mlccf_cli.base.statistics import FWHM_PER_SIGMA, TINY, TINY_DOUBLE
-from mlccf_cli.frames.correction import best_berv
+from mlccf_cli.frames.correction import applied_kms, best_berv
 from mlccf_cli.frames.earth import yearly_swing_kms
 from mlccf_cli.frames.medium import convert_medium
 from mlccf_cli.prepare.pieces import Piece
@@ -112,11 +112,8 @@ def observer_offset(spectrum: Spectrum) -> float | None:
     origin = spectrum.provenance
     if spectrum.frame == "observer":
         return -C_KMS * origin.doppler_z
-    if (
-        spectrum.frame in ("barycentric", "heliocentric")
-        and (berv := best_berv(spectrum)) is not None
-    ):
-        return berv
+    if (kms := applied_kms(spectrum)) is not None:
+        return kms
     return origin.oxygen_kms
 
 

@@ -31,3 +31,54 @@ class Pointing:
     site: Site | None = None
     is_middle: bool = True
     """False if the time is only the exposure's start."""
+
+
+@dataclass(frozen=True)
+class StatedPlace:
+    """A position as a pair of cards or a table has it, in its own system."""
+
+    target: Target
+    source: str
+    of: str = "star"
+    """Or ``telescope``, or ``field``."""
+    system: str = "ICRS"
+    """By its FITS name: ``ICRS``, ``FK5``, ``FK4`` or ``GAPPT``."""
+    equinox: float = 2000.0
+    may_be_hours: bool = False
+    """Whether its right ascension is a bare number under 24."""
+    doubt: str = ""
+    """Why its system or equinox may be another."""
+
+
+@dataclass(frozen=True)
+class SkyCards:
+    """All that a header says of where the telescope pointed. Each part is a witness to the rest."""
+
+    places: tuple[StatedPlace, ...] = ()
+    """The one to be used comes first."""
+    airmass: float | None = None
+    airmass_source: str = ""
+    hour_angles_deg: tuple[float, ...] = ()
+    """What the card of the hour angle can mean, since its unit is seldom stated."""
+    sidereal_times_deg: tuple[float, ...] = ()
+    """Likewise for the local sidereal time."""
+
+
+@dataclass(frozen=True)
+class RemoteTime:
+    """The middle of an exposure, as a clock at the barycentre or at the Sun has it."""
+
+    mjd_utc: float
+    place: str
+    """``barycentre`` or ``Sun``."""
+    local_span: tuple[float, float] | None = None
+    """The MJDs between which another witness has that middle at the telescope."""
+
+
+@dataclass(frozen=True)
+class SecularDrift:
+    """The steady change of velocity as a star's sideways motion turns into the line of sight."""
+
+    kms_yr: float
+    epoch: float
+    """The Julian year in which it is zero."""

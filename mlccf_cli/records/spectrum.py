@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Note
-from mlccf_cli.base.settings import FRAMES, MEDIA, check_choice
-from mlccf_cli.records.pointing import Pointing
+from mlccf_cli.base.settings import FRAMES, MEDIA, STANDARDS_OF_REST, check_choice
+from mlccf_cli.records.pointing import Pointing, RemoteTime, SecularDrift, SkyCards
 from mlccf_cli.records.quantities import mask_of, plain_array, plain_number, unit_of
+from mlccf_cli.records.zero_points import ZeroPointLabel, ZeroPointNames
 
 OrderValues = ArrayLike | Sequence[ArrayLike]
 
@@ -31,8 +32,20 @@ class Provenance:
     """The facts that the user gave, which no evidence overrules."""
     likely_medium: str | None = None
     """The convention at these wavelengths, for when the medium is unknown."""
+    medium_hinted: bool = False
+    """Whether ``likely_medium`` rests on a card, and not on the wavelengths alone."""
+    unit_guessed: bool = False
+    """Whether the unit of the wavelengths was judged by their size."""
     frame_assumed: bool = False
     precise_berv: bool = True
+    berv_superseded: bool = False
+    """Whether the header's correction rests on a time or a place that the user has replaced."""
+    berv_secular: SecularDrift | None = None
+    """The star's drift, where the header's correction takes that out too."""
+    sky_cards: SkyCards = field(default_factory=SkyCards)
+    remote_time: RemoteTime | None = None
+    """The time as it was given, if the light's travel time was in it."""
+    in_space: bool = False
     oxygen_kms: float | None = None
     """How far telluric oxygen was seen from its place in this medium."""
     drift_kms: float = 0.0
@@ -50,13 +63,25 @@ class Provenance:
     star_kms: float | None = None
     """The star's own velocity, if the header gives one."""
     instrument: str = ""
-    """With its period, if its zero point has jumped."""
+    """The name of its zero point: spectrograph, arm, mode and era."""
+    zero_points: ZeroPointNames | None = None
+    former_zero_points: ZeroPointNames | None = None
+    """The coarser names that release 0.2 and those before it gave."""
+    remarks: tuple[str, ...] = ()
+    """What a run says once, however many of its files it is true of."""
     zero_point: str = "file"
     """``tellurics`` if the instrument's wavelengths are known to wander."""
     sky: "Spectrum | None" = None
     """A sky fibre that the pipeline has not subtracted."""
     row: int | None = None
     """Its place, from 1, in a file of many stars."""
+
+    def label(self, mjd: float | None) -> ZeroPointLabel | None:
+        """The names of its zero point at this time, if a reader has found them."""
+        if self.zero_points is None or self.former_zero_points is None:
+            return None
+        former = self.former_zero_points.at(mjd)
+        return ZeroPointLabel(self.instrument, former, self.zero_points.era(mjd))
 
     def with_notes(self, *notes: Note) -> "Provenance":
         """With these notes added."""
@@ -88,7 +113,8 @@ class Spectrum:
         The medium of the wavelengths. If it is not given, it is inferred from the lines or assumed.
     frame : {"observer", "barycentric", "heliocentric", "rest", "unknown"}, default "observer"
         The rest frame of the wavelengths. ``"rest"`` is the star's own. Neither that nor
-        ``"unknown"`` gets a barycentric correction.
+        ``"unknown"`` gets a barycentric correction. `read` may also find one of the FITS standard's
+        other frames, such as ``"lsrk"``.
     berv_kms : float or astropy.units.Quantity, optional
         The barycentric correction in km/s, in the sense that it is added to a measured velocity.
     object : str, optional
@@ -136,7 +162,7 @@ class Spectrum:
 
     def __post_init__(self) -> None:
         check_choice("medium", self.medium, (*MEDIA, None))
-        check_choice("frame", self.frame, (*FRAMES, "rest", "unknown"))
+        check_choice("frame", self.frame, (*FRAMES, "rest", "unknown", *STANDARDS_OF_REST))
         if self.berv_kms is not None:
             object.__setattr__(self, "berv_kms", plain_number(self.berv_kms, "berv_kms", "km/s"))
         lengths = [len(order) for order in self._arrays("wave")]

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
+from mlccf_cli.batch.former_labels import FormerLabels
 from mlccf_cli.batch.job import Job
 from mlccf_cli.batch.journal import Stamp
 from mlccf_cli.batch.ledger import Ledger
@@ -20,6 +21,7 @@ from mlccf_cli.batch.resume import (
 )
 from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Measurement
+from mlccf_cli.records.zero_points import ZeroPointLabel
 from mlccf_cli.report.output import log
 from mlccf_cli.report.progress import progress
 from mlccf_cli.report.results import Report
@@ -70,6 +72,8 @@ class TableLedger(Ledger):
         report.keep_state(settings, resume=self.resuming)
         if report.journal.path is not None:
             check_same_settings(report.journal, job, settings, table)
+        path_of = partial(key_path, table=table)
+        self._former = FormerLabels.of(report.journal, job.reader, path_of, self.remark_once)
         records = report.journal.records
         stamps = {key: record.stamp for key, record in records.items()}
         tasks, report.order = make_tasks(inputs, job.reader.log, table, stamps)
@@ -92,6 +96,10 @@ class TableLedger(Ledger):
             ]
         )
         return [task for task in tasks if not is_done(task, report.journal, self._made)]
+
+    def zero_point_name(self, label: ZeroPointLabel) -> str:
+        """In a table that an earlier release began, the name that it has there."""
+        return self._former.name(label)
 
     def saved_plans(self) -> Sequence[Mapping[str, Any]]:
         """Those in the journal."""

@@ -190,7 +190,12 @@ def _mixtures(parts: Sequence[Correlations]) -> Iterable[Note]:
             "These were measured against different templates, whose zero points may differ."
         )
     if (
-        len({(frozenset(x.corrections) - {"sunlight"}, x.exposure.secular_epoch) for x in parts})
+        len(
+            {
+                (frozenset(x.corrections) - {"sunlight", "drift"}, x.exposure.secular_epoch)
+                for x in parts
+            }
+        )
         > 1
     ):
         yield Flag.MIXED_CORRECTIONS.note(

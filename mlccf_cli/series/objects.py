@@ -11,6 +11,7 @@ import numpy as np
 from mlccf_cli.base.arrays import sorted_median
 from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.formats.tables.targets import name_key
+from mlccf_cli.frames.solar_system import find_body
 from mlccf_cli.records.pointing import MAX_MOTION_MAS
 from mlccf_cli.records.spectrum import Spectrum
 
@@ -51,7 +52,7 @@ class ObjectIdentity:
         """That of an exposure."""
         name, target = name_key(spectrum.object), spectrum.pointing.target
         origin, mjd = spectrum.provenance, spectrum.pointing.mjd_utc
-        if target is not None and origin.position_of != "field":
+        if target is not None and origin.position_of != "field" and not find_body(spectrum):
             reach = SAME_NAME_DEG if origin.position_of == "star" else POINTING_DEG
             return cls(spectrum.object, name, target.ra_deg, target.dec_deg, reach, mjd)
         # With no name either, at least files of different make are kept apart.

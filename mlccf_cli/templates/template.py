@@ -32,7 +32,9 @@ from mlccf_cli.formats.spectrum.foreign import SpectrumLike, as_spectrum
 from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_tellurics, read_mask
 from mlccf_cli.frames.correction import Correction, choose_correction
 from mlccf_cli.frames.evidence import locate_oxygen
+from mlccf_cli.frames.medium import customary_medium, is_always_vacuum
 from mlccf_cli.frames.template_frame import check_at_rest, settle_template
+from mlccf_cli.frames.wave_unit import factor_to_meet, unit_note, whole_span
 from mlccf_cli.model.airglow import subtract_sky
 from mlccf_cli.model.atmosphere.frame import ObserverFrame
 from mlccf_cli.prepare.pieces import Piece, cut_order
@@ -56,6 +58,11 @@ class TemplateLabel:
     checksum: str
     medium: str | None
     likely_medium: str | None = None
+    medium_hinted: bool = False
+    unit_guessed: bool = False
+    """Both as in the provenance of its spectrum."""
+    remarks: tuple[str, ...] = ()
+    """What a run says once of its file."""
     meets: str | None = None
     """The medium to assume for a spectrum that gives no hint of its own, if not the template's."""
     rv_kms: float = 0.0
@@ -136,6 +143,9 @@ class Template:
             checksum=checksum,
             medium=spectrum.medium,
             likely_medium=spectrum.provenance.likely_medium,
+            medium_hinted=spectrum.provenance.medium_hinted,
+            unit_guessed=spectrum.provenance.unit_guessed,
+            remarks=spectrum.provenance.remarks,
             rv_kms=rv_kms,
             notes=tuple(_as_template(correction, spectrum)),
         )
@@ -213,10 +223,24 @@ class Template:
     def around(self, spectrum: Spectrum, lag_range: tuple[float, float]) -> "Template":
         """The part that this spectrum can meet, if it is built in; else all of it."""
         if self.drawing is None:
-            return self
-        lows, highs = zip(*spectrum.spans(), strict=True)
-        low, high = (math.log(max(x, 1.0)) for x in (min(lows), max(highs)))
+            return self._in_unit_that_meets(spectrum) if self.label.unit_guessed else self
+        low, high = (math.log(max(x, 1.0)) for x in whole_span(spectrum))
         return self.within(low - lag_range[1], high - lag_range[0])
+
+    def _in_unit_that_meets(self, spectrum: Spectrum) -> "Template":
+        """In another unit than the guessed one, if only that overlaps a spectrum of known unit."""
+        span = whole_span(spectrum)
+        factor = factor_to_meet(self.log.span_angstrom, span)
+        if factor == 1 or (spectrum.provenance.unit_guessed and factor > 1):
+            return self
+        label = replace(
+            self.label,
+            medium=self.label.medium or ("vacuum" if is_always_vacuum(span) else None),
+            likely_medium=customary_medium(span),
+            unit_guessed=False,
+            notes=(*self.label.notes, unit_note("template", factor)),
+        )
+        return self.of(replace(self.star, start=self.star.start + math.log(factor)), label)
 
     def within(self, low: float, high: float) -> "Template":
         """A built-in one, drawn between these ln(lambda)."""
@@ -272,7 +296,11 @@ class Template:
         lines = line_list.mask_to_lines(mask.wave, mask.weight)
         medium, notes = settle_mask(mask, medium)
         label = TemplateLabel(
-            name=os.fspath(path), checksum=_sum(mask.wave, mask.weight), medium=medium, notes=notes
+            name=os.fspath(path),
+            checksum=_sum(mask.wave, mask.weight),
+            medium=medium,
+            remarks=mask.remarks,
+            notes=notes,
         )
         template = cls.of(line_list.to_gridded(lines), label)
         template.lines = lines.log_wave, mask.weight

@@ -35,6 +35,17 @@ class FoundSite:
 
 def read_site(lookup: CardLookup, instrument: Instrument, pointing: Pointing) -> FoundSite:
     """The standard's cards, else the instrument's own site, else whatever else the header has."""
+    if instrument.in_space:
+        return FoundSite(None, "none: it is in space")
+    found = _read_site(lookup, instrument, pointing)
+    doubled = (key for key in lookup.header.keys("OBSGEO-?") if lookup.header.ambiguous(key))
+    if (twice := next(doubled, "")) and not instrument.first_card_counts:
+        note = Flag.SITE_CONFLICT.note(f"{twice} is there twice, with different values.")
+        return replace(found, notes=(*found.notes, note))
+    return found
+
+
+def _read_site(lookup: CardLookup, instrument: Instrument, pointing: Pointing) -> FoundSite:
     standard = _standard(lookup)
     if standard is None and instrument.site is not None:
         return FoundSite(sites.parse_site(instrument.site), f"that of {instrument.name}")

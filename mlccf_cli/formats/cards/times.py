@@ -1,13 +1,10 @@
 """The middle of an exposure, from all the cards that a header has for it."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from statistics import fmean
-
-import erfa
 
 from mlccf_cli.base.flags import OK, Flag, Note
 from mlccf_cli.formats.cards.lookup import CardLookup, CardValue
@@ -21,11 +18,12 @@ from mlccf_cli.formats.cards.time_checks import (
     best_accounts,
 )
 from mlccf_cli.formats.descriptions.instrument import Instrument
-from mlccf_cli.frames.earth import MJD_EPOCH, MJD_ZERO, compute_barycentric
-from mlccf_cli.records.pointing import Target
+from mlccf_cli.frames.clocks import ahead_of_utc_s, scale_named
+from mlccf_cli.frames.earth import MJD_EPOCH, local_time
+from mlccf_cli.records.pointing import RemoteTime, Target
 
-_AHEAD_OF_TAI_S = {"TAI": 0.0, "TT": 32.184, "TDT": 32.184, "TDB": 32.184, "GPS": -19.0}
-_UNIVERSAL = ("", "UTC", "UT", "UT1", "GMT")
+_PLACES = {"": "", "TOP": "", "GEO": "", "EMB": "", "BAR": "barycentre", "HEL": "Sun"}
+"""By the first three letters of TREFPOS. The Earth's centre is within 40 ms of the telescope."""
 MAX_EXPOSURE_S = 1e6
 """A longer exposure time is a placeholder."""
 _MID_EARLY_S, _MID_LATE_S = 60.0, DAY_S / 4
@@ -57,24 +55,69 @@ class ExposureTime:
     start_mjd_utc: float | None = None
     exposure_s: float | None = None
     notes: tuple[Note, ...] = ()
+    remote: RemoteTime | None = None
+    """The middle as the cards have it, if theirs is a clock at the barycentre or the Sun."""
 
 
 def mid_exposure(lookup: CardLookup, instrument: Instrument, target: Target | None) -> ExposureTime:
     """The middle in UTC, or the start if the header gives no duration."""
-    scale, key = lookup.text("time_scale")
-    if (scale := scale.upper()) not in (*_UNIVERSAL, *_AHEAD_OF_TAI_S):
-        return ExposureTime(None, f"{key} is {scale!r}, which is no known time scale")
+    (written, key), (where, where_key) = lookup.text("time_scale"), lookup.text("time_place")
+    scale, place = scale_named(written), _PLACES.get(where[:3].upper())
     exposure = _exposure(lookup)
-    time = _of_joined(lookup, exposure) or _of_cards(lookup, instrument, scale, exposure)
+    if twice := lookup.doubled("time_scale") or lookup.doubled("time_place"):
+        time = ExposureTime(None, f"{twice} is there twice, with different values")
+    elif scale is None:
+        time = ExposureTime(None, f"{key} is {written!r}, which is no known time scale")
+    elif place is None:
+        time = ExposureTime(None, f"{where_key} is {where!r}, which is no known place of a clock")
+    else:
+        time = _of_joined(lookup, exposure) or _of_cards(lookup, instrument, scale, place, exposure)
+        time = _at_the_telescope(time, place, target) if place else time
+    time = _with_weighted_bjd(lookup, target, time, exposure)
     if time.mjd_utc is None or not time.is_middle:
-        time = _from_barycentric(lookup, target) or time
+        time = _from_barycentric(lookup, "bjd", "UTC", target) or time
     return replace(time, exposure_s=exposure.value.clock_s if exposure else None)
 
 
-def _of_cards(
-    lookup: CardLookup, instrument: Instrument, scale: str, exposure: Witness | None
+def _at_the_telescope(time: ExposureTime, place: str, target: Target | None) -> ExposureTime:
+    """Less the light's travel time, which a clock at this place has in it."""
+    if time.mjd_utc is None:
+        return time
+    remote = RemoteTime(time.mjd_utc, place)
+    mjd, start = local_time(remote, target), time.start_mjd_utc
+    return replace(
+        time,
+        mjd_utc=mjd,
+        start_mjd_utc=start and start + mjd - time.mjd_utc,
+        source=f"{time.source}, less the light's travel time to the {place}",
+        remote=remote,
+    )
+
+
+def _with_weighted_bjd(
+    lookup: CardLookup, target: Target | None, time: ExposureTime, exposure: Witness | None
 ) -> ExposureTime:
-    witnesses = _in_utc(list(_witnesses(lookup, instrument)), scale)
+    """With the middle that the pipeline weighted, if that lies within the exposure."""
+    weighted = _from_barycentric(lookup, "mid_bjd", "TDB", target)
+    if weighted is None or weighted.mjd_utc is None:
+        return time
+    if time.mjd_utc is not None:
+        length = (exposure.value.clock_s or 0) if exposure else _MID_LATE_S
+        reach = length / (2 if time.is_middle else 1) + _MID_EARLY_S
+        if (apart := abs(weighted.mjd_utc - time.mjd_utc) * DAY_S) > reach:
+            text = f"{weighted.source} is {apart:.0f} s from the other time cards' middle."
+            note = Flag.TIME_CONFLICT.note(f"{text} They were believed.")
+            return replace(time, notes=(*time.notes, note))
+    return replace(weighted, start_mjd_utc=time.start_mjd_utc, notes=time.notes)
+
+
+def _of_cards(
+    lookup: CardLookup, instrument: Instrument, scale: str, place: str, exposure: Witness | None
+) -> ExposureTime:
+    witnesses = list(_witnesses(lookup, instrument))
+    if place:  # A card like UT is the telescope's own clock, whatever the others are.
+        witnesses = [w for w in witnesses if "UT" not in w.key] or witnesses
+    witnesses = _in_utc(witnesses, scale)
     own = [
         w for w in witnesses if w.role == "meter" and w.value.days and w.value.clock_s is not None
     ]
@@ -94,7 +137,7 @@ def _of_cards(
         return ExposureTime(None, "day, month and year cannot be told apart in its date")
     timing = _weighted(lookup, timing)
     notes += _doubts(accounts, joined or "end" in instrument.own_roles)
-    source = timing.source + (f", in {scale}" if scale in _AHEAD_OF_TAI_S else "")
+    source = timing.source + (f", in {scale}" if scale != "UTC" else "")
     is_middle = timing.middle is not None
     return ExposureTime(
         timing.time / DAY_S, source, is_middle, start and start / DAY_S, None, (*notes,)
@@ -187,7 +230,7 @@ def _value(hit: CardValue, comment: str) -> TimeValue | None:
 
 def _in_utc(witnesses: list[Witness], scale: str) -> list[Witness]:
     day = next((w.value.days[0] for w in witnesses if w.value.days), None)
-    if scale in _UNIVERSAL or day is None:
+    if scale == "UTC" or day is None:
         return witnesses
     return [
         w if w.value.is_utc else replace(w, value=_shifted(w.value, scale, day)) for w in witnesses
@@ -197,13 +240,7 @@ def _in_utc(witnesses: list[Witness], scale: str) -> list[Witness]:
 def _shifted(value: TimeValue, scale: str, day: int) -> TimeValue:
     if value.clock_s is None:
         return value
-    return replace(value, clock_s=value.clock_s - _ahead_of_utc_s(scale, day), is_utc=True)
-
-
-def _ahead_of_utc_s(scale: str, mjd: float) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", erfa.ErfaWarning)
-        return _AHEAD_OF_TAI_S[scale] + float(erfa.dat(*erfa.jd2cal(MJD_ZERO, mjd)))
+    return replace(value, clock_s=value.clock_s - ahead_of_utc_s(scale, day), is_utc=True)
 
 
 def _exposure(lookup: CardLookup) -> Witness | None:
@@ -290,14 +327,14 @@ def _listed(lookup: CardLookup, role: str) -> tuple[set[float], str]:
     return instants, values[0][0] if values else ""
 
 
-def _from_barycentric(lookup: CardLookup, target: Target | None) -> ExposureTime | None:
-    """The last resort: a pipeline's BJD, in UTC, less the light's travel time."""
-    for hit in lookup.hits("bjd") if target else ():
+def _from_barycentric(
+    lookup: CardLookup, role: str, scale: str, target: Target | None
+) -> ExposureTime | None:
+    """A pipeline's BJD, less the light's travel time towards the position that it used."""
+    for hit in lookup.hits(role) if target else ():
         value = parse_time(hit.value)
-        if target and value and value.is_julian and value.clock_s is not None:
-            mjd = given = value.days[0] + value.clock_s / DAY_S
-            for _ in range(2):
-                tdb = compute_barycentric(mjd, target, None).bjd_tdb - MJD_ZERO
-                mjd += given - tdb + _ahead_of_utc_s("TT", mjd) / DAY_S
+        if value and value.is_julian and value.clock_s is not None:
+            mjd = value.days[0] + (value.clock_s - ahead_of_utc_s(scale, value.days[0])) / DAY_S
+            mjd = local_time(RemoteTime(mjd, "barycentre"), target)
             return ExposureTime(mjd, f"{hit.key}, less the light's travel time")
     return None

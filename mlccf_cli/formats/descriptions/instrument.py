@@ -10,12 +10,14 @@ from dataclasses import dataclass, field, fields
 from datetime import date
 from functools import cache
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.formats.descriptions.schema import Card, Table, check_description, parse_cards
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.encoding import decode
+from mlccf_cli.formats.files.header import Header
 from mlccf_cli.formats.files.source import load_bytes, naming_file
 
 
@@ -28,6 +30,16 @@ class Instrument:
     """Its name without the variant's."""
     jumps: Sequence[date] = ()
     """The days on which its zero point jumped."""
+    eras: Mapping[str, date] = field(default_factory=dict)
+    """In place of ``jumps``, where its makers have named them: the first day of each."""
+    arms: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """The range of each in Angstrom, for files that have no card for their arm."""
+    usual_mode: str = ""
+    """A regular expression for the mode that a zero point's name leaves out."""
+    label: str = ""
+    """The spectrograph, if that is not the family's name."""
+    former: str = ""
+    """How release 0.2 named its zero point: ``unknown`` by INSTRUME, ``timeless`` with no era."""
     title: str = ""
     tried: bool = False
     medium: str | None = None
@@ -37,7 +49,11 @@ class Instrument:
     site: str | list[float] | None = None
     wave_unit: str = ""
     precise_berv: bool = False
+    berv_has_secular: bool = False
     dopcor_is_frame: bool = False
+    in_space: bool = False
+    wave_is_vacuum: bool = False
+    """Whether its CTYPE1 keeps to the FITS standard, in which WAVE means vacuum."""
     zero_point: str = "file"
     data: Table = field(default_factory=dict)
     sky: Table = field(default_factory=dict)
@@ -76,6 +92,10 @@ class InstrumentDescription:
             self._resolved[index] = self._with(variants[index] if index >= 0 else {})
         return self._resolved[index]
 
+    def without_variant(self) -> Instrument:
+        """What all of the instrument's files have in common."""
+        return self._with({})
+
     def _with(self, variant: Table) -> Instrument:
         table = _merged(self.table, variant)
         table["family"] = self.table["name"]
@@ -109,6 +129,18 @@ def built_in_instruments() -> dict[str, InstrumentDescription]:
     tables = [_inherited(table) for name, table in _bundled().items() if not name.startswith("_")]
     tables.sort(key=lambda table: (-table.get("priority", 0), table["name"]))
     return {table["name"]: InstrumentDescription(table) for table in tables}
+
+
+@cache
+def spectrograph_named(name: str) -> Instrument | None:
+    """The built-in instrument that a card like INSTRUME names, in no variant."""
+    document = Document(Path(), Header.of({"INSTRUME": name}), [], [])
+    every = built_in_instruments()
+    named = (one for key, one in every.items() if _plain(key) == _plain(name))
+    description = next(named, None) or next(
+        (x for x in every.values() if x.recognises(document)), None
+    )
+    return description.without_variant() if description else None
 
 
 def load_description(choice: str) -> InstrumentDescription:

@@ -26,15 +26,22 @@ _TEXTS = (
     "frame_doubt",
     "wave_unit",
     "zero_point",
+    "label",
+    "usual_mode",
+    "former",
+)
+_SWITCHES = (
+    *("tried", "precise_berv", "berv_has_secular", "dopcor_is_frame", "first_card_counts"),
+    *("in_space", "wave_is_vacuum"),
 )
 _SCHEMA: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(_TEXTS, (str,)),
-    **dict.fromkeys(("tried", "precise_berv", "dopcor_is_frame", "first_card_counts"), (bool,)),
+    **dict.fromkeys(_SWITCHES, (bool,)),
     **dict.fromkeys(("refuse", "caution", "variant", "jumps"), (list,)),
     "priority": (int,),
     "site": (str, list),
     "match": (dict, list),
-    **dict.fromkeys(("data", "sky", "cards", "beside", "stars"), (dict,)),
+    **dict.fromkeys(("data", "sky", "cards", "beside", "stars", "arms", "eras"), (dict,)),
 }
 _DATA_SCHEMA: dict[str, tuple[type, ...]] = {
     **dict.fromkeys((*ROLES, "hdu"), (str, int, list)),
@@ -50,7 +57,9 @@ _CARD_ROLES = (
     *("object", "start", "clock", "end", "mid", "exposure", "mid_fraction", "mid_seconds"),
     *("time_scale", "ra", "dec", "equinox", "pm_ra", "pm_dec", "parallax", "observatory"),
     *("longitude", "latitude", "height", "berv", "drift", "star_velocity", "epoch"),
-    *("any_time", "n_joined", "starts", "ends", "each_exposure", "bjd"),
+    *("any_time", "n_joined", "starts", "ends", "each_exposure", "bjd", "mid_bjd", "time_place"),
+    *("system", "airmass", "zenith_distance", "elevation", "hour_angle", "sidereal_time"),
+    *("spectrograph", "arm", "mode", "era", "wave_unit"),
 )
 _STARS_SCHEMA: dict[str, tuple[type, ...]] = {
     "table": (str, int),
@@ -83,6 +92,8 @@ class Card:
     """Another card, to multiply by."""
     of: str = "star"
     """What a right ascension is that of."""
+    hdu: str = ""
+    """If the value is no card, but the mean of this image or of a column of this table."""
 
 
 def check_description(table: Table) -> Table:
@@ -108,8 +119,7 @@ def check_description(table: Table) -> Table:
             parse_cards(entry)
     if "wave_unit" in table and angstroms_per(table["wave_unit"]) is None:
         raise MlccfError(f"wave_unit is {table['wave_unit']!r}. Give Angstrom, nm or um.")
-    if any(type(day) is not date for day in table.get("jumps", [])):
-        raise MlccfError("jumps holds what is no date. Write it like 2015-05-28, without quotes.")
+    _check_zero_points(table)
     if "site" in table:
         parse_site(table["site"])
     for key, needed in (("refuse", {"match", "as"}), ("caution", {"match", "flag", "message"})):
@@ -120,6 +130,19 @@ def check_description(table: Table) -> Table:
     if "variant" in table:
         table["variant"] = [check_description(variant) for variant in table["variant"]]
     return table
+
+
+def _check_zero_points(table: Table) -> None:
+    for key, days in (("jumps", table.get("jumps", [])), ("eras", table.get("eras", {}).values())):
+        if any(type(day) is not date for day in days):
+            raise MlccfError(
+                f"{key} holds what is no date. Write it like 2015-05-28, without quotes."
+            )
+    for arm, ends in table.get("arms", {}).items():
+        are_numbers = isinstance(ends, list) and all(type(x) in (int, float) for x in ends)
+        if not (are_numbers and len(ends) == 2 and ends[0] < ends[1]):
+            raise MlccfError(f"arms.{arm} is {ends!r}. Give its range in Angstrom: [5200, 9600].")
+    _check_rule({"": table.get("usual_mode", "")})
 
 
 def _check_keys(table: object, schema: Mapping[str, tuple[type, ...]], where: str) -> Table:
@@ -152,7 +175,7 @@ def _check_rule(rule: object) -> None:
 def parse_cards(entry: object) -> tuple[Card, ...]:
     """The cards of one quantity, from a name, a table, or a list of them."""
     schema: dict[str, tuple[type, ...]] = dict.fromkeys(
-        ("card", "unit", "pattern", "times", "of"), (str,)
+        ("card", "unit", "pattern", "times", "of", "hdu"), (str,)
     )
     schema |= dict.fromkeys(("scale", "offset"), (int, float))
     cards = []
@@ -162,5 +185,5 @@ def parse_cards(entry: object) -> tuple[Card, ...]:
             raise MlccfError(f'{one!r} names no card. Add card = "NAME".')
         _check_rule({"": table.get("pattern", "")})
         table["card"] = " ".join(table["card"].upper().removeprefix("HIERARCH ").split())
-        cards.append(Card(**table | {"times": table.get("times", "").upper()}))
+        cards.append(Card(**table | {key: table.get(key, "").upper() for key in ("times", "hdu")}))
     return tuple(cards)

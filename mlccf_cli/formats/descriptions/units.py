@@ -2,6 +2,8 @@
 
 import re
 
+from mlccf_cli.formats.files.column_names import ColumnName
+
 _ANGSTROMS = {
     **dict.fromkeys(("a", "aa", "å", "ang", "angstrom", "ångström", "angstroem"), 1.0),
     **dict.fromkeys(("0.1 nm", "0.1nm", "1e-10 m", "10**-10 m"), 1.0),
@@ -12,17 +14,18 @@ _ANGSTROMS = {
     "cm": 1e8,
 }
 
-_WAVE = r"(OPT_|SCI_?)?(WAVE_?LENGTHS?|WAVE|WAVEL|WAVL|WAV|WVL|WL|WV|W|LAMBDA|LAM|AWAV|Λ)"
+WAVE_NAME = r"(OPT_|SCI_?)?(WAVE_?LENGTHS?|WAVE|WAVEL|WAVL|WAV|WVL|WL|WV|W|LAMBDA|LAM|AWAV|Λ)"
 NAMES = {
     "wave": (
-        rf"{_WAVE}_?(VAC|VACUUM|AIR)|(VAC|VACUUM|AIR)_?{_WAVE}",
-        rf"{_WAVE}(_(A|AA|ANG|ANGSTROMS?|NM|UM|MICRONS?))?",
+        rf"{WAVE_NAME}_?(VAC|VACUUM|AIR)|(VAC|VACUUM|AIR)_?{WAVE_NAME}",
+        rf"{WAVE_NAME}(_(A|AA|ANG|ANGSTROMS?|NM|UM|MICRONS?))?",
         r"LOGLAM",
     ),
     "flux": (
         r"FLUX",
         r"FLUX_REDUCED|SCIDATA|SCI_?FLUX|SPEC|SPECTRUM|INTENSITY|COUNTS|FLAM|FL|SP|F|I|SCI",
         r"NORM(ALI[SZ]ED)?_?(FLUX|INTENSITY)|FLUX_?NORM(ALI[SZ]ED)?|NORMALI[SZ]ED",
+        r"SIGNAL|(COUNTS|FLUX|SIGNAL)_(E|ELECTRONS|ADU|DN|CGS|JY)",
     ),
     "error": (r"ERRS?|ERRORS?|ERRDATA|FLUX_?ERR(OR)?|(E|ERR)_?FLUX|SIG|SIGMA|NOISE|UNCERTAINTY",),
     "variance": (r"(SCI_?|FLUX_?)?VAR|VARIANCE",),
@@ -39,6 +42,12 @@ def angstroms_per(unit: str) -> float | None:
     """None for a word that is no unit of length."""
     unit = unit.strip().lower()
     return _ANGSTROMS.get(unit) or (_ANGSTROMS.get(unit[:-1]) if len(unit) > 4 else None)
+
+
+def length_unit(title: ColumnName) -> str:
+    """The unit of length that a column's title has, in brackets or at its end; or nothing."""
+    words = title.unit, *title.unit.split(), title.name.rpartition("_")[2]
+    return next((word for word in words if angstroms_per(word)), "")
 
 
 def likely_unit(typical: float) -> str:

@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+from mlccf_cli.base.text import shortened
+
 _QUALIFIERS = {
     "moment": {
         "start": "START|BEG|BEGIN|BEGINNING|OPEN",
@@ -133,6 +135,12 @@ def find_columns(titles: Sequence[ColumnName], wanted: Mapping[str, Wanted]) -> 
             if key not in found and (place := next(fitting, None)) is not None:
                 found[key] = place
     return {key: found[key] for key in wanted if key in found}
+
+
+def unused_columns(whose: object, titles: Sequence[str]) -> tuple[str, ...]:
+    """What a run says of the columns that it did not use, if there are any."""
+    words = "column was" if len(titles) == 1 else "columns were"
+    return (f"{whose}: {len(titles)} {words} not used: {shortened(titles, 12)}.",) * bool(titles)
 
 
 def glue_brackets(line: str) -> str:

@@ -27,6 +27,8 @@ VERSION_CARD = "MLCCFFMT"
 BLOCK = 2880
 _NAME = re.compile(r"\.(fits?|fts)(\.gz|\.fz)?$", re.IGNORECASE)
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_UNSIGNED_ZEROS = (2.0**15, 2.0**31)
+"""The BZERO by which FITS keeps unsigned integers."""
 _END = re.compile(rb"END {8}")
 _PRIMARY_CARDS = {"SIMPLE": "T", "BITPIX": "8", "NAXIS": "0", "EXTEND": "T"}
 _EMPTY_PRIMARY = (
@@ -91,13 +93,28 @@ class Hdu:
         check_limit("values in one image", math.prod(self.shape), MAX_FILE_BYTES // 8)
         if self.compressed:
             return np.asarray(self._decoded(lambda data: data))
-        kind = _TYPES[int(self.header.number("BITPIX") or 0)]
-        stored = np.frombuffer(self.data, kind, math.prod(self.shape)).reshape(self.shape)
-        scale, zero = self.header.number("BSCALE") or 1.0, self.header.number("BZERO") or 0.0
+        stored, scale = self._stored(), self.header.number("BSCALE") or 1.0
+        zero = 0.0 if self.has_stale_zero else self.header.number("BZERO") or 0.0
         blank = self.header.number("BLANK") if stored.dtype.kind != "f" else None
         if blank is None and (scale, zero) == (1, 0):
             return stored
         return np.where(stored == blank, np.nan, stored.astype(float) * scale + zero)
+
+    @cached_property
+    def has_stale_zero(self) -> bool:
+        """Whether it is of floats, and keeps the BZERO of the integers that it was made from.
+
+        Floats from which that zero was really subtracted are mostly far below nought.
+        """
+        zero, bits = self.header.number("BZERO"), self.header.number("BITPIX")
+        if zero not in _UNSIGNED_ZEROS or not self.shape or self.compressed or (bits or 0) > 0:
+            return False
+        with np.errstate(invalid="ignore"):
+            return bool(np.mean(self._stored() < -zero / 10) < 1 / 10)
+
+    def _stored(self) -> Floats:
+        kind = _TYPES[int(self.header.number("BITPIX") or 0)]
+        return np.frombuffer(self.data, kind, math.prod(self.shape)).reshape(self.shape)
 
     def column(self, name: str) -> Any:
         """A table's column, by its name in upper case."""
@@ -146,6 +163,11 @@ class DecodedHdu(Hdu):
     def columns(self) -> dict[str, int]:
         """The columns' names and numbers."""
         return {name: number for number, name in enumerate(self.arrays, start=1)}
+
+    @cached_property
+    def has_stale_zero(self) -> bool:
+        """Never: its pixels are scaled already."""
+        return False
 
     def image(self) -> Floats:
         """Its pixels."""

@@ -94,6 +94,10 @@ class Header:
         """None if the card is missing, empty or malformed."""
         return _parse(self._cards[key][0])[0] if key in self._cards else None
 
+    def values(self, key: str) -> list[Value]:
+        """The card's value, each time that it stands in the header."""
+        return [_parse(card)[0] for card in self._cards.get(key, [])]
+
     def text(self, key: str) -> str:
         """A card's value as text; empty if there is none."""
         value = self.get(key)
@@ -125,7 +129,7 @@ class Header:
 
     def ambiguous(self, key: str) -> bool:
         """Whether the card is there more than once, with different values."""
-        return len({_parse(card)[0] for card in self._cards.get(key, [])}) > 1
+        return len(self._cards.get(key, ())) > 1 and len(set(self.values(key))) > 1
 
 
 def _parse(parts: list[str]) -> tuple[Value, str]:

@@ -100,7 +100,7 @@ def _matches(entry: str, unwanted: set[str]) -> list[Input]:
 
 
 def _listed(name: str) -> Iterator[str]:
-    """A path a line. Blank lines and lines that begin with # are skipped."""
+    """A path a line. Blank lines are skipped, and those that begin with # and name no file."""
     try:
         raw = sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
     except OSError as error:
@@ -117,7 +117,7 @@ def _listed(name: str) -> Iterator[str]:
         entry = next(exact, line.strip().rstrip("\x1a"))
         if len(entry) > 1 and entry[0] == entry[-1] and entry[0] in "\"'":
             entry = entry[1:-1]
-        if entry and not entry.startswith("#"):
+        if entry and (not entry.startswith("#") or os.path.isfile(entry)):
             yield os.path.expanduser(entry)
 
 

@@ -1,11 +1,14 @@
 """One-dimensional images whose headers give a linear or logarithmic wavelength axis."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from mlccf_cli.base.arrays import Floats
+from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.base.errors import UnreadableError, WrongKindError
+from mlccf_cli.base.flags import OK, Flag, Note
 from mlccf_cli.base.limits import MAX_PIXELS, check_limit
 from mlccf_cli.formats.descriptions.units import angstroms_per, medium_in
 from mlccf_cli.formats.files.document import Document
@@ -18,6 +21,10 @@ _LOG10_LIMIT = 6.0
 """A logarithm of Angstrom below this is decimal (to 100 um); above, natural (from 400 A)."""
 _MAX_LOGARITHM = 15.0
 """A start beyond this is a wavelength, since no wavelength has such a logarithm."""
+_STANDARD_KIND = re.compile(r"(WAVE|AWAV)(-\w{3})?")
+_SAME_PIXELS = 0.1
+"""Two steps are one if their axes part by less than this."""
+_MATRIX_CARDS = ("PC1_1", "PC001001", "PC01_01")
 
 
 def read(document: Document, hdu: Hdu, flux: Floats) -> FoundArrays | None:
@@ -50,17 +57,45 @@ def read(document: Document, hdu: Hdu, flux: Floats) -> FoundArrays | None:
             "flux": arrays["flux"] + [other.image() for other in more],
             "wave": arrays["wave"] + [wavelengths(other.header, other.shape[0]) for other in more],
         }
-    # The standard's WAVE means vacuum, but it is so often used for air that only AWAV counts.
+    kind = header.text("CTYPE1").upper()
     return FoundArrays(
-        layout, arrays, unit_of(header), axis_medium=medium_in(header.text("CTYPE1")), origin=origin
+        layout,
+        arrays,
+        unit_of(header),
+        origin=origin,
+        axis_medium=medium_in(kind),
+        axis_is_wave=kind.startswith("WAVE") and bool(_STANDARD_KIND.fullmatch(kind)),
+        notes=(*_doubts(header, arrays["wave"][0]),),
     )
+
+
+def _doubts(header: Header, wave: Floats) -> Iterator[Note]:
+    """Where the cards leave the axis open, or give it in two ways."""
+    is_standard = bool(_STANDARD_KIND.fullmatch(header.text("CTYPE1").upper()))
+    if "CRPIX1" not in header and len(wave) > 1:
+        with np.errstate(all="ignore"):
+            pixel_kms = C_KMS * abs(np.diff(wave).mean() / wave.mean())
+        yield Flag.AXIS_ASSUMED.note(
+            "There is no CRPIX1, and CRVAL1 was taken as the first pixel's wavelength, as IRAF has "
+            f"it. By the FITS standard it is a pixel earlier, which is {pixel_kms:.2g} km/s.",
+            "Add CRPIX1.",
+            status="" if is_standard else OK,
+        )
+    if not any(key in header for key in ("CD1_1", "CDELT1", *_MATRIX_CARDS)):
+        yield Flag.AXIS_ASSUMED.note("There is no CDELT1, so a pixel was taken as 1.", "Add it.")
+    matrix, step = header.number("CD1_1"), _plain_step(header)
+    if matrix and step not in (None, 0, 1) and abs(step / matrix - 1) * len(wave) > _SAME_PIXELS:
+        text = f"CD1_1 is {matrix:g} and was used, but CDELT1 is {step:g}."
+        yield Flag.AXIS_ASSUMED.note(text, "Take out the wrong one.")
 
 
 def wavelengths(header: Header, n_pixels: int) -> Floats:
     """In the header's unit."""
-    for key in ("CRVAL1", "CRPIX1", "CD1_1", "DC-FLAG"):
-        if key in header and header.number(key) is None:
-            raise UnreadableError(f"the card {key} of its wavelength axis is damaged. Correct it.")
+    steps = ("CD1_1",) if "CD1_1" in header else ("CDELT1", *_MATRIX_CARDS)
+    for key in (key for key in ("CRVAL1", "CRPIX1", "DC-FLAG", *steps) if key in header):
+        if header.number(key) is None or header.ambiguous(key):
+            fault = "there twice, with different values" if header.ambiguous(key) else "damaged"
+            raise UnreadableError(f"the card {key} of its wavelength axis is {fault}. Correct it.")
     start, step, reference = header.number("CRVAL1"), _step(header), header.number("CRPIX1")
     if start is None or not step:
         raise UnreadableError("the wavelength axis lacks a sound CDELT1. Add it to the header.")
@@ -103,7 +138,15 @@ def unit_in(text: str) -> str:
 
 
 def _step(header: Header) -> float | None:
-    step = header.number("CD1_1")
-    if step is None and (step := header.number("CDELT1")) is not None:
-        step *= header.number("PC1_1") or 1.0
-    return step
+    """By the FITS standard CDELT1 defaults to 1, but only a header that keeps to it can mean so."""
+    steps = header.number("CD1_1"), _plain_step(header)
+    default = 1.0 if _STANDARD_KIND.fullmatch(header.text("CTYPE1").upper()) else None
+    return next((step for step in steps if step is not None), default)
+
+
+def _plain_step(header: Header) -> float | None:
+    step, factor = (
+        header.number("CDELT1"),
+        next(filter(None, map(header.number, _MATRIX_CARDS)), None),
+    )
+    return factor if step is None else step * (factor or 1.0)

@@ -5,14 +5,21 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from mlccf_cli.base.arrays import Floats
-from mlccf_cli.base.errors import UnreadableError
+from mlccf_cli.base.errors import UnreadableError, WrongKindError
 from mlccf_cli.base.flags import OK, Flag, Note
 from mlccf_cli.formats.descriptions.schema import ERROR_ROLES, ROLES, Table
-from mlccf_cli.formats.files.delimited import name_and_unit
+from mlccf_cli.formats.descriptions.units import WAVE_NAME
+from mlccf_cli.formats.files.column_names import parse_title, unused_columns
 from mlccf_cli.formats.layouts.found import alternatives, usual_name
 
 _STEADY = 0.97
 """The share of steps that go one way. The rest may lie between orders."""
+_COUNTER = r"INDEX|IDX|ID|N|NO|ROW|ORDER|PIX(EL)?"
+_NO_FLUX = (
+    rf"{_COUNTER}|(.*_)?(WEIGHTS?|WGT|CONT(INUUM)?|SKY|BACKGROUND|BKG|BLAZE|TELL(URICS?)?|MODEL|"
+    r"MASK|FLAGS?|QUAL(ITY)?|SNR?|S_N|ERR(OR)?S?|SIG(MA)?|NOISE|I?VAR(IANCE)?|WIDTH|DEPTH)(_.*)?"
+)
+"""Names that say that a column is not the star's flux."""
 
 
 def named_columns(names: Sequence[str], data: Table) -> dict[str, int]:
@@ -20,7 +27,7 @@ def named_columns(names: Sequence[str], data: Table) -> dict[str, int]:
 
     A column is given by its name, or by its number from 1; -1 is the last.
     """
-    plain = [name_and_unit(name)[0] for name in names]
+    plain = [parse_title(name).name for name in names]
     columns = {} if "flux" in data and "wave" in data else _by_usual_names(plain)
     if data.keys() & set(ERROR_ROLES):
         columns = {role: i for role, i in columns.items() if role not in ERROR_ROLES}
@@ -62,20 +69,42 @@ def guess_columns(
     free = [i for i in range(len(names)) if i not in columns.values()]
     if len(free) < len(guessed):
         raise UnreadableError("it has no columns of wavelength and flux. Name them with --columns.")
-    had_choice = len(free) > len(guessed)
+    had_choice = "wave" in guessed and len(free) > len(guessed)
     if "wave" in guessed:
         # Pixels and orders are counted in whole numbers.
         rising = [i for i in free if _is_steady(values(i))]
         columns["wave"] = next((i for i in rising if np.any(values(i) % 1)), (rising or free)[0])
         free.remove(columns["wave"])
     if "flux" in guessed:
-        columns["flux"] = next((i for i in free if i > columns["wave"]), free[0])
+        lights = _may_be_flux(free, names)
+        had_choice = had_choice or (len(lights) != 1 and len(free) > 1)
+        columns["flux"] = next((i for i in lights if i > columns["wave"]), (lights or free)[0])
     if not (guessed and had_choice):
         return columns, ()
     wave, flux = (f"{i + 1} {names[i]}".strip() for i in (columns["wave"], columns["flux"]))
     text = f"Of {len(names)} columns, {wave} was taken as the wavelength and {flux} as the flux."
     customary = not any(names) and columns["flux"] == columns["wave"] + 1
     return columns, (Flag.COLUMNS_GUESSED.note(text, status=OK if customary else ""),)
+
+
+def _may_be_flux(free: Sequence[int], names: Sequence[str]) -> list[int]:
+    """Those columns whose names do not speak against it. A second wavelength is never the flux."""
+    titles = {i: parse_title(names[i]) for i in free}
+    waves = [i for i, x in titles.items() if x.is_called(WAVE_NAME) or x.medium]
+    lights = [i for i, x in titles.items() if i not in waves and not x.is_called(_NO_FLUX)]
+    if waves and not lights:
+        raise WrongKindError(
+            "a line mask, with two wavelengths a line and no flux. Give a spectrum."
+        )
+    return lights
+
+
+def columns_left(titles: Sequence[str], columns: Mapping[str, int]) -> tuple[str, ...]:
+    """What a run says of a spectrum's named columns that have no role, counters apart."""
+    left = (x for i, x in enumerate(titles) if x and i not in columns.values())
+    return unused_columns(
+        "Of a spectrum", [x for x in left if not parse_title(x).is_called(_COUNTER)]
+    )
 
 
 def _by_usual_names(names: list[str]) -> dict[str, int]:
@@ -85,7 +114,7 @@ def _by_usual_names(names: list[str]) -> dict[str, int]:
 def _index(choice: object, names: list[str]) -> int | None:
     if isinstance(choice, int):
         return range(len(names))[choice - (choice > 0)] if 0 < abs(choice) <= len(names) else None
-    name = name_and_unit(str(choice))[0]
+    name = parse_title(str(choice)).name
     return names.index(name) if name in names else None
 
 

@@ -12,7 +12,8 @@ from mlccf_cli.base.errors import UnreadableError
 from mlccf_cli.base.flags import Note
 from mlccf_cli.base.limits import MAX_ORDERS, MAX_PIXELS, MIN_PIXELS, check_limit
 from mlccf_cli.formats.descriptions.schema import ERROR_ROLES, Table
-from mlccf_cli.formats.descriptions.units import NAMES, angstroms_per, likely_unit
+from mlccf_cli.formats.descriptions.units import NAMES, WAVE_NAME, angstroms_per, likely_unit
+from mlccf_cli.formats.files.column_names import parse_title
 
 PLAUSIBLE_ANGSTROM = (50.0, 1e6)
 """From X-rays to the far infrared. An axis outside is in pixels or another unit."""
@@ -40,6 +41,9 @@ class FoundArrays:
     axis_medium: str | None = None
     """As CTYPE1 has it, which an instrument's description may know to be wrong."""
     notes: tuple[Note, ...] = ()
+    axis_is_wave: bool = False
+    """Whether CTYPE1 is WAVE, which the FITS standard keeps for vacuum but many use for air."""
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class OrderArrays:
     error: list[Floats] | None
     blaze: list[Floats] | None
     unit: str
+    unit_guessed: bool = False
 
 
 def as_orders(array: Any, what: str) -> list[Floats]:
@@ -82,7 +87,10 @@ def usual_name(role: str, names: Iterable[str]) -> str | None:
         for name, word in plain.items():
             if re.fullmatch(pattern, word):
                 return name
-    return None
+    # Or with a unit and a medium in any sequence, as in LAMBDA_AIR_NM.
+    titles = {name: parse_title(name) for name in plain} if role == "wave" else {}
+    fitting = (x for x, title in titles.items() if not title.moment and title.is_called(WAVE_NAME))
+    return next(fitting, None)
 
 
 def end_to_end(table: dict[str, Floats], *, at_gaps: bool) -> dict[str, list[Floats]]:
@@ -127,6 +135,7 @@ def assemble(found: FoundArrays, data: Table, unit: str) -> OrderArrays:
         scale = data.get("wave_scale", found.scale)
         if scale != "linear":
             wave = [10**order if scale == "log10" else np.exp(order) for order in wave]
+        is_guess = not (found.unit or unit)
         factor, unit = _factor(wave, found.unit, unit)
         wave = [order * factor for order in wave] if factor != 1 else wave
         error = next((_errors(r, arrays[r], flux) for r in ERROR_ROLES if r in arrays), None)
@@ -137,7 +146,7 @@ def assemble(found: FoundArrays, data: Table, unit: str) -> OrderArrays:
             flux[i] = np.where(weight == 0, np.nan, flux[i])
         for i, mask in enumerate(arrays.get("good", [])):
             flux[i] = np.where(mask > 0, flux[i], np.nan)
-    return OrderArrays(wave, flux, error, arrays.get("blaze"), unit)
+    return OrderArrays(wave, flux, error, arrays.get("blaze"), unit, is_guess)
 
 
 def _errors(role: str, orders: list[Floats], flux: list[Floats]) -> list[Floats]:

@@ -15,7 +15,7 @@ from mlccf_cli.formats.files.source import naming_file
 from mlccf_cli.formats.layouts import axis, multispec, polynomial
 from mlccf_cli.formats.layouts.found import FoundArrays, alternatives, as_orders, usual_name
 
-_SELECTOR = re.compile(r"(.*?)\s*(?:\[\s*(\.\.\.\s*,)?\s*(\d+)\s*\])?")
+_SELECTOR = re.compile(r"(.*?)\s*(?:\[\s*(\.\.\.\s*,)?\s*(\d+)\s*(,\s*:\s*)?\])?")
 
 
 def read(document: Document, data: Table) -> FoundArrays | None:
@@ -92,16 +92,17 @@ def _sibling(document: Document, name: str) -> tuple[Floats, str]:
 
 
 def _pick(document: Document, entry: object) -> tuple[Hdu, Floats] | None:
-    """The first that exists of selectors like ``1``, ``"FLUX"``, ``"0[2]"`` or ``"0[...,1]"``."""
+    """The first that exists of selectors like ``1``, ``"FLUX"``, ``"0[2]"`` or ``"0[...,1,:]"``."""
     for selector in alternatives(entry):
         match = _SELECTOR.fullmatch(str(selector).upper())
-        name, last_axis, plane = match.groups() if match else ("", None, None)
+        name, from_end, plane, is_row = match.groups() if match else ("", None, None, None)
+        along = 0 if not from_end else -2 if is_row else -1
         for hdu in document.hdus:
             if hdu.shape and name in (hdu.name, str(hdu.index)):
                 if plane is None:
                     return hdu, hdu.image()
-                if len(hdu.shape) > 1 and int(plane) < hdu.shape[-1 if last_axis else 0]:
-                    return hdu, np.moveaxis(hdu.image(), -1 if last_axis else 0, 0)[int(plane)]
+                if len(hdu.shape) > 1 and int(plane) < hdu.shape[along]:
+                    return hdu, np.moveaxis(hdu.image(), along, 0)[int(plane)]
     return None
 
 

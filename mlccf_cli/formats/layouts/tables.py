@@ -13,11 +13,17 @@ from mlccf_cli.base.errors import UnreadableError
 from mlccf_cli.base.flags import Note
 from mlccf_cli.base.limits import MAX_ORDERS, MAX_PIXELS, MIN_PIXELS, check_limit
 from mlccf_cli.formats.descriptions.schema import ROLES, Table
-from mlccf_cli.formats.descriptions.units import medium_in
+from mlccf_cli.formats.descriptions.units import length_unit, medium_in
+from mlccf_cli.formats.files.column_names import parse_title
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.fitsfile import Hdu
 from mlccf_cli.formats.layouts.axis import unit_in
-from mlccf_cli.formats.layouts.columns import guess_columns, named_columns, usual_columns
+from mlccf_cli.formats.layouts.columns import (
+    columns_left,
+    guess_columns,
+    named_columns,
+    usual_columns,
+)
 from mlccf_cli.formats.layouts.found import (
     FoundArrays,
     alternatives,
@@ -68,14 +74,21 @@ def read(document: Document, data: Table, *, guess: bool = False) -> FoundArrays
         placed = np.isfinite(arrays["wave"][0])
         arrays = end_to_end({role: x[0][placed] for role, x in arrays.items()}, at_gaps=False)
     number = hdu.columns.get(names["wave"])
-    medium = "air" if "obs.atmos" in hdu.header.text(f"TUCD{number}") else medium_in(names["wave"])
-    unit = unit_in(hdu.header.text(f"TUNIT{number}")) or unit_in(names["wave"].rpartition("_")[2])
+    title = parse_title(names["wave"] if number else "", hdu.header.text(f"TUNIT{number}"))
+    is_air = "obs.atmos" in hdu.header.text(f"TUCD{number}")
+    medium = "air" if is_air else title.medium or medium_in(names["wave"])
+    unit = unit_in(hdu.header.text(f"TUNIT{number}")) or length_unit(title)
     more = f" and {len(groups) - 1} more" if len(groups) > 1 else ""
     origin = {
         role: f"{hdu.label}, column {name}{more}" for role, name in names.items() if role in arrays
     }
     scale = "log10" if names["wave"] == "LOGLAM" else "linear"
-    return FoundArrays("table", arrays, unit, scale, medium, origin=origin, notes=notes)
+    # A pipeline's FITS table has many columns, and the user chose none of them.
+    every = [] if document.is_fits else list(hdu.columns)
+    remarks = columns_left(every, {x: every.index(x) for x in names.values() if x in every})
+    return FoundArrays(
+        "table", arrays, unit, scale, medium, origin=origin, notes=notes, remarks=remarks
+    )
 
 
 def _column_groups(hdu: Hdu, data: Table) -> Iterator[dict[str, str]]:

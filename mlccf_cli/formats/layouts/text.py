@@ -11,12 +11,12 @@ from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.errors import UnreadableError, WrongKindError
 from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.formats.descriptions.schema import Table
-from mlccf_cli.formats.descriptions.units import medium_in
+from mlccf_cli.formats.descriptions.units import angstroms_per, length_unit, medium_in
 from mlccf_cli.formats.files import delimited
-from mlccf_cli.formats.files.delimited import Splitter, is_comment, name_and_unit, number
+from mlccf_cli.formats.files.column_names import ColumnName, glue_brackets, parse_title
+from mlccf_cli.formats.files.delimited import Splitter, is_comment, number
 from mlccf_cli.formats.files.document import Document
-from mlccf_cli.formats.layouts.axis import unit_in
-from mlccf_cli.formats.layouts.columns import guess_columns, named_columns
+from mlccf_cli.formats.layouts.columns import columns_left, guess_columns, named_columns
 from mlccf_cli.formats.layouts.found import FoundArrays, end_to_end, usual_name
 
 _SAMPLE = 60
@@ -46,8 +46,8 @@ def read(document: Document, data: Table) -> FoundArrays:
         raise WrongKindError(f"text, but not {MIN_PIXELS} lines of numbers. {_NOT_A_SPECTRUM}")
 
     first = next(i for i, x in enumerate(lines) if not is_comment(x) and is_data(split(x), width))
-    titles = _titles(lines[:first], split, width) or [("", "")] * width
-    names = [name for name, _ in titles]
+    titles = _titles(lines[:first], split, width) or [parse_title("")] * width
+    names = [title.name for title in titles]
     known = named_columns(names, data)
     if not known.keys() & {"wave", "flux"}:
         _check_unnamed(cells)
@@ -55,22 +55,18 @@ def read(document: Document, data: Table) -> FoundArrays:
     table, filled = _parse(lines[first:], split, columns)
     _check_is_spectrum(table, filled)
 
-    name, unit = titles[columns["wave"]]
-    declared = re.search(rf"name: {re.escape(name)}, unit: (\w+)", "\n".join(lines[:first]), re.I)
-    words = [
-        unit,
-        *re.split(r"[\s,]+", unit),
-        name.rpartition("_")[2],
-        declared[1] if declared else "",
-    ]
+    wave = titles[columns["wave"]]
+    head = "\n".join(lines[:first])
+    declared = re.search(rf"name: {re.escape(wave.name)}, unit: (\w+)", head, re.I)
     return FoundArrays(
         "text",
         end_to_end(table, at_gaps=data.get("split_at_gaps", False)),
-        unit=next(filter(None, map(unit_in, words)), ""),
-        scale="log10" if name == "LOGLAM" else "linear",
-        medium=medium_in(f"{name} {unit}"),
+        unit=length_unit(wave) or (declared[1] if declared and angstroms_per(declared[1]) else ""),
+        scale="log10" if wave.name == "LOGLAM" else "linear",
+        medium=wave.medium or medium_in(wave.name),
         origin={role: f"column {i + 1} {names[i]}".strip() for role, i in columns.items()},
         notes=notes,
+        remarks=columns_left([title.title for title in titles], columns),
     )
 
 
@@ -114,25 +110,28 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def _titles(head: Sequence[str], split: Splitter, width: int) -> list[tuple[str, str]]:
-    """Names and units, from the last line above the data that has a name for each column."""
+def _titles(head: Sequence[str], split: Splitter, width: int) -> list[ColumnName]:
+    """From the last line above the data that has a name for each column; units may lie below it."""
     units = [""] * width
-    unknown: list[tuple[str, str]] = []
+    unknown: list[ColumnName] = []
     for line in [line for line in head if re.search(r"[^\W\d]", line)][:-6:-1]:
         is_card = "=" in line
-        line = re.sub(r" +(?=[(\[])", "", line.lstrip("#!%\\ ")[:5000])
+        line = glue_brackets(line.lstrip("#!%\\ ")[:5000])
         for cut in (split, *map(delimited.splitter, ", ")):
-            titles = [name_and_unit(cell) for cell in _trimmed(cut(line.removeprefix("|")))]
-            if len(titles) == width - 1 and cut is split:
-                titles.insert(0, ("", ""))  # pandas gives its index no name.
-            if len(titles) != width:
+            cells = _trimmed(cut(line.removeprefix("|")))
+            if len(cells) == width - 1 and cut is split:
+                cells.insert(0, "")  # pandas gives its index no name.
+            if len(cells) != width:
                 continue
-            names = [name for name, _ in titles]
-            full = [(name, unit or u) for (name, unit), u in zip(titles, units, strict=True)]
+            titles = [parse_title(cell) for cell in cells]
+            names = [title.name for title in titles]
+            full = [
+                x if x.unit else parse_title(x.title, u) for x, u in zip(titles, units, strict=True)
+            ]
             if usual_name("wave", names) or usual_name("flux", names):
                 return full
-            if any(unit_in(name or unit) for name, unit in titles):
-                units = [name or unit for name, unit in titles]
+            if any(angstroms_per(x.name or x.unit) for x in titles):
+                units = [x.name or x.unit for x in titles]
             if not (unknown or is_card) and all(name[:1].isalpha() for name in names):
                 unknown = full
     return unknown

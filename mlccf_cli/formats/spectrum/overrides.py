@@ -1,24 +1,26 @@
 """Read a spectrum as the command line's options say, over whatever its header does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, OtherObjectError
-from mlccf_cli.base.flags import DOUBTED_FACT, OK, Flag
-from mlccf_cli.formats.cards.stamps import DAY_S
+from mlccf_cli.base.flags import DOUBTED_FACT, Flag, Note
 from mlccf_cli.formats.descriptions.instrument import InstrumentDescription, load_description
 from mlccf_cli.formats.descriptions.schema import Table
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.inputs import is_word
 from mlccf_cli.formats.files.source import naming_file
+from mlccf_cli.formats.spectrum.logged import with_log
 from mlccf_cli.formats.spectrum.open_files import OpenFiles
 from mlccf_cli.formats.spectrum.reading import SpectrumFile, is_named
-from mlccf_cli.formats.tables.observing_log import LogEntry, ObservingLog, read_log
+from mlccf_cli.formats.tables.observing_log import ObservingLog, read_log
 from mlccf_cli.formats.tables.targets import TargetEntry, name_key, parse_coords, read_targets
+from mlccf_cli.frames.correction import MAX_DISAGREEMENT_KMS, earth_motion
+from mlccf_cli.frames.pointing_checks import settle_pointing
 from mlccf_cli.frames.sites import parse_site
-from mlccf_cli.records.pointing import Site, Target
+from mlccf_cli.records.pointing import Pointing, Site, StatedPlace, Target
 from mlccf_cli.records.spectrum import Spectrum
 
 
@@ -36,6 +38,8 @@ class Reader:
     log: ObservingLog | None = None
     objects: frozenset[str] = frozenset()
     """The ``name_key`` of each object that is wanted; empty for all."""
+    remarks: tuple[str, ...] = ()
+    """What a run says of the tables that the options name."""
     _opened: OpenFiles = field(default_factory=OpenFiles, init=False, compare=False)
 
     @classmethod
@@ -54,6 +58,8 @@ class Reader:
         """Raises ``MlccfError`` if an option, or a file that it names, cannot serve."""
         if coords and targets:
             raise MlccfError("--coords and --targets both give the position. Choose one.")
+        listed = read_targets(targets) if targets else None
+        log = read_log(observing_log) if observing_log else None
         return cls(
             description=load_description(instrument) if instrument else None,
             medium=medium,
@@ -62,11 +68,16 @@ class Reader:
             coords=(parse_coords(coords) if isinstance(coords, str) else coords)
             if coords
             else None,
-            targets=read_targets(targets) if targets else None,
+            targets=listed,
             columns=columns,
-            log=read_log(observing_log) if observing_log else None,
+            log=log,
+            remarks=tuple(line for x in (listed, log) if x for line in x.remarks),
             objects=frozenset(map(name_key, object)),
         )
+
+    def among(self, paths: Iterable[str]) -> "Reader":
+        """The reader for a run of these files, which may compete for the lines of a log."""
+        return replace(self, log=self.log.among(paths)) if self.log else self
 
     @property
     def entries(self) -> list[TargetEntry]:
@@ -144,8 +155,11 @@ class Reader:
 
     def _override(self, spectrum: Spectrum, medium_option: str) -> Spectrum:
         given: dict[str, str] = {}
+        notes: list[Note] = []
+        as_read = spectrum
         if self.log is not None:
-            spectrum, given = _with_log(spectrum, self.log.entry(spectrum.name))
+            spectrum, facts, notes = with_log(spectrum, self.log.entry(spectrum.name))
+            given = dict.fromkeys(facts, "--observing-log")
         origin, pointing, target = spectrum.provenance, spectrum.pointing, self.coords
         names = (spectrum.object, *origin.aliases)
         if (
@@ -158,6 +172,9 @@ class Reader:
                 "position and the options' template."
             )
             origin = origin.with_notes(Flag.NOT_IN_TARGETS.note(text))
+        if target and "position" in given and pointing.target:  # The log's is then a witness.
+            places = (*origin.sky_cards.places, StatedPlace(pointing.target, "--observing-log"))
+            origin = replace(origin, sky_cards=replace(origin.sky_cards, places=places))
         options = {
             "medium": self.medium and medium_option,
             "frame": self.frame and "--frame",
@@ -169,7 +186,7 @@ class Reader:
             origin,
             sources={**origin.sources, **given},
             forced=frozenset(given),
-            notes=tuple(note for note in origin.notes if DOUBTED_FACT.get(note.flag) not in given),
+            notes=(*(x for x in origin.notes if DOUBTED_FACT.get(x.flag) not in given), *notes),
         )
         if self.frame:
             origin = replace(origin, frame_assumed=False, doppler_z=0.0, moved=False)
@@ -177,7 +194,7 @@ class Reader:
             origin = replace(origin, precise_berv=False)
         if "position" in given:  # One position for all the stars of a file can only be the field's.
             origin = replace(origin, position_of="field" if self.coords and origin.row else "star")
-        return replace(
+        spectrum = replace(
             spectrum,
             medium=self.medium or spectrum.medium,
             frame=self.frame or spectrum.frame,
@@ -186,28 +203,21 @@ class Reader:
             ),
             provenance=origin,
         )
+        if not given and spectrum.object == as_read.object:
+            return spectrum
+        spectrum = settle_pointing(spectrum)
+        if _is_berv_superseded(as_read, spectrum.pointing):
+            return replace(spectrum, provenance=replace(spectrum.provenance, berv_superseded=True))
+        return spectrum
 
 
-def _with_log(spectrum: Spectrum, entry: LogEntry | None) -> tuple[Spectrum, dict[str, str]]:
-    """The spectrum with its line of the log, and the facts that this gave."""
-    origin, pointing, facts = spectrum.provenance, spectrum.pointing, []
-    if entry is None:
-        complete = pointing.mjd_utc is not None and pointing.target is not None
-        note = Flag.NOT_IN_LOG.note("It is not in --observing-log.", status=OK if complete else "")
-        return replace(spectrum, provenance=origin.with_notes(note)), {}
-    start = entry.start_mjd_utc or origin.start_mjd_utc
-    length = origin.exposure_s if entry.exposure_s is None else entry.exposure_s
-    if start is not None and (entry.start_mjd_utc or entry.exposure_s is not None):
-        middle = start + (length or 0) / 2 / DAY_S
-        pointing = replace(pointing, mjd_utc=middle, is_middle=length is not None)
-        origin = replace(origin, start_mjd_utc=start, exposure_s=length)
-        facts.append("time")
-    # A line speaks of a whole file, so it cannot name or place one star among many.
-    if entry.target and origin.row is None:
-        pointing = replace(pointing, target=entry.target)
-        facts.append("position")
-    if entry.object and origin.row is None:
-        spectrum, origin = replace(spectrum, object=entry.object), replace(origin, aliases=())
-        facts.append("object")
-    spectrum = replace(spectrum, pointing=pointing, provenance=origin)
-    return spectrum, dict.fromkeys(facts, "--observing-log")
+def _is_berv_superseded(as_read: Spectrum, new: Pointing) -> bool:
+    """Whether the header's correction fits the header's own time and place, which were replaced."""
+    old = as_read.pointing
+    if as_read.berv_kms is None or old == new:
+        return False
+    own = Pointing(old.mjd_utc or new.mjd_utc, old.target or new.target, old.site or new.site)
+    earth = earth_motion(own)
+    if earth is None or earth.berv_kms is None:
+        return False
+    return abs(earth.berv_kms - as_read.berv_kms) < MAX_DISAGREEMENT_KMS

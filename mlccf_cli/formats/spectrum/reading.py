@@ -9,7 +9,9 @@ from functools import cached_property
 
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, UnreadableError, WrongKindError
 from mlccf_cli.base.files import is_path
+from mlccf_cli.base.flags import Flag
 from mlccf_cli.base.parsing import parse_columns
+from mlccf_cli.formats.cards.lookup import CardLookup
 from mlccf_cli.formats.descriptions.instrument import (
     Instrument,
     InstrumentDescription,
@@ -170,7 +172,11 @@ def _read_document(name: str, document: Document, instrument: Instrument) -> Spe
     if found is None:
         raise _no_layout(document)
     found = with_files_beside(found, document, instrument.beside)
-    orders = assemble(found, instrument.data, instrument.wave_unit)
+    if stale := next((hdu for hdu in document.hdus if hdu.has_stale_zero), None):
+        text = f"BZERO of {stale.label} is left from a frame of integers, and was not added."
+        found = replace(found, notes=(*found.notes, Flag.CARD_OVERRULED.note(text)))
+    unit = CardLookup.of(document, instrument).text("wave_unit")[0] or instrument.wave_unit
+    orders = assemble(found, instrument.data, unit)
     if instrument.name == "unknown" and len(orders.wave) == 1:
         # A survey's bare table is known by its wavelengths alone.
         wave = orders.wave[0]

@@ -57,9 +57,10 @@ def read_listing(
             continue
         cells += [""] * (len(titles) - len(cells))
         is_comment = delimited.is_comment(line) and not document.hdus
-        if is_comment and not is_entry({key: cells[i] for key, i in columns.items()}):
+        is_long = any(cells[len(titles) :]) and not cells[len(titles)].startswith("#")
+        if is_comment and (is_long or not is_entry({key: cells[i] for key, i in columns.items()})):
             continue
-        if any(cells[len(titles) :]) and not cells[len(titles)].startswith("#"):
+        if is_long:
             raise MlccfError(f"{place}: it has more cells than there are columns. Quote the cells.")
         table[place] = cells
     used = {key: titles[i] for key, i in columns.items()}

@@ -6,23 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlccf_cli.base.arrays import Floats
+from mlccf_cli.base.arrays import Bools, Floats
 from mlccf_cli.base.errors import MlccfError
-from mlccf_cli.formats.descriptions.units import angstroms_per, likely_unit, medium_in
+from mlccf_cli.formats.descriptions.units import angstroms_per, length_unit, likely_unit, medium_in
 from mlccf_cli.formats.files import delimited
+from mlccf_cli.formats.files.column_names import ColumnName, glue_brackets, parse_title
 from mlccf_cli.formats.files.document import Document
-from mlccf_cli.formats.layouts.axis import unit_in
 from mlccf_cli.formats.layouts.found import usual_name
 
+WEIGHT_NAME = r"(LINE_?)?(WEIGHTS?|DEPTHS?|CONTRAST|STRENGTH|WGT)"
 _SHORTEST_ANGSTROM, _LONGEST_ANGSTROM = 500, 1e6
 """A column outside these is pixels or weights."""
-_CENTRE = r".*CENT(RE|ER|RAL).*"
 _COUNTER = r"INDEX|ID|N|NO|ORDER|"
+_WIDTH = r".*(WIDTH|FWHM).*"
 _SAMPLE = 50
 """Lines from the middle, by which the delimiter and the columns are judged."""
 
-_Column = tuple[str, str, Floats]
-"""Name, unit and values."""
+_Column = tuple[ColumnName, Floats]
 
 
 @dataclass(frozen=True)
@@ -30,42 +30,53 @@ class WaveTable:
     """The wavelengths in Angstrom, and the other columns as they stand."""
 
     wave: Floats
-    name: str
+    title: ColumnName
     factor: float
     """Angstroms in the file's unit."""
-    others: list[tuple[str, Floats]]
+    others: list[_Column]
     medium: str | None
 
-    def named(self, pattern: str) -> Floats | None:
-        """The first other column with such a name."""
-        return next((x for name, x in self.others if re.fullmatch(pattern, name)), None)
+    def in_angstrom(self, title: ColumnName, values: Floats) -> Floats:
+        """Another column as a length: in its own unit, else in that of the wavelengths."""
+        return values * (angstroms_per(length_unit(title)) or self.factor)
 
 
 def read_wave_table(path: str | os.PathLike[str]) -> WaveTable:
     """The wavelengths are found by their name, else by being far larger than any weight."""
     document = Document.open(path)
-    columns, titles = _table_columns(document) if document.hdus else _text_columns(document.lines)
-    sound = np.isfinite([values for _, _, values in columns]).all(axis=0)
-    if not columns or not any(np.any(values[sound] > 0) for _, _, values in columns):
+    columns, above = _table_columns(document) if document.hdus else _text_columns(document.lines)
+    sound = np.asarray(np.isfinite([values for _, values in columns]).all(axis=0))
+    if not columns or not any(np.any(values[sound] > 0) for _, values in columns):
         raise MlccfError("it has no line of numbers. Give a wavelength first on each line.")
-    names = [name for name, _, _ in columns]
-    if any(names):
-        columns = [x for x in columns if not re.fullmatch(_COUNTER, x[0])] or columns
-    sizes = [np.median(np.abs(values[sound])) for _, _, values in columns]
-    named = next((x for x in names if re.fullmatch(_CENTRE, x)), None) or usual_name("wave", names)
-    large = (x for x, size in zip(columns, sizes, strict=True) if size >= max(sizes) / 100)
-    name, unit, wave = next((x for x in columns if x[0] == named), None) or next(large)
+    if any(title.name for title, _ in columns):
+        columns = [x for x in columns if not re.fullmatch(_COUNTER, x[0].name)] or columns
+    title, wave = _wavelengths(columns, sound)
     sound &= wave > 0
-    unit = unit_in(unit) or unit_in(name.rpartition("_")[2])
-    factor = angstroms_per(unit or likely_unit(float(np.median(wave[sound])))) or 1.0
+    factor = angstroms_per(length_unit(title) or likely_unit(float(np.median(wave[sound])))) or 1.0
     angstroms = factor * wave[sound]
     if not np.all((angstroms > _SHORTEST_ANGSTROM) & (angstroms < _LONGEST_ANGSTROM)):
         raise MlccfError("its first column is not wavelengths. Give them in Angstrom.")
-    medium = next(
-        filter(None, map(medium_in, (name, document.header.text("AIRORVAC"), titles))), None
+    # Words above the table say nothing of this column if they name another column's medium.
+    above = "" if any(other.medium for other, _ in columns) else above
+    said = map(medium_in, (title.name, document.header.text("AIRORVAC"), above))
+    others = [(x, values[sound]) for x, values in columns if values is not wave]
+    return WaveTable(
+        angstroms, title, factor, others, title.medium or next(filter(None, said), None)
     )
-    others = [(x, values[sound]) for x, _, values in columns if values is not wave]
-    return WaveTable(angstroms, name, factor, others, medium)
+
+
+def _wavelengths(columns: list[_Column], sound: Bools) -> _Column:
+    """A line's centre comes before a column that may be only the start of its hole."""
+    free = [x for x in columns if not x[0].is_called(f"{WEIGHT_NAME}|{_WIDTH}")] or columns
+    sizes = [np.median(np.abs(values[sound])) for _, values in free]
+    large = [x for x, size in zip(free, sizes, strict=True) if size >= max(sizes) / 100]
+    usual = usual_name("wave", [title.name for title, _ in free])
+    named = (
+        *(x for x in free if x[0].moment == "mid" or "CENT" in x[0].name),
+        *(x for x in free if x[0].name == usual),
+        *(x for x in free if x[0].moment or x[0].medium),
+    )
+    return next(iter(named), large[0])
 
 
 def _table_columns(document: Document) -> tuple[list[_Column], str]:
@@ -73,10 +84,11 @@ def _table_columns(document: Document) -> tuple[list[_Column], str]:
     columns = []
     for name, number in sorted(table.columns.items(), key=lambda x: x[1]) if table else ():
         if table and (values := table.column(name)).ndim == 1 and values.dtype.kind in "fiu":
-            columns.append((name, table.header.text(f"TUNIT{number}"), values.astype(float)))
+            title = parse_title(name, table.header.text(f"TUNIT{number}"))
+            columns.append((title, values.astype(float)))
     if not columns:
         raise MlccfError("it has no table of numbers. Give a table or a text file.")
-    return [x for x in columns if np.isfinite(x[2]).mean() > 1 / 2], ""
+    return [x for x in columns if np.isfinite(x[1]).mean() > 1 / 2], ""
 
 
 def _text_columns(lines: list[str]) -> tuple[list[_Column], str]:
@@ -107,11 +119,13 @@ def _text_columns(lines: list[str]) -> tuple[list[_Column], str]:
             raise MlccfError(f"line {number} is not {count} numbers: {line[:40]!r}. Correct it.")
     worded = (x for x in lines[: max(first - 1, 0)][::-1] if re.search(r"[^\W\d]", x))
     above = next((x for x in worded if all(delimited.number(c) is None for c in split(x))), "")
-    title = re.sub(r" +(?=[(\[])", "", above.lstrip("#!% ")[:5000])
+    title = glue_brackets(above.lstrip("#!% ")[:5000])
     width = len(split(body[first])) if first else 0
     cuts = (cut(title) for cut in (split, *map(delimited.splitter, ", ")))
     titles = next((cells for cells in cuts if len(cells) == width), [""] * width)
     values = np.array(rows, float).reshape(len(rows), len(places)).T
-    named = [delimited.name_and_unit(titles[i] if i < width else "") for i in places]
-    columns = [(name, unit, x) for (name, unit), x in zip(named, values, strict=True)]
-    return [x for k, x in enumerate(columns) if k < 3 or np.isfinite(x[2]).all()], above
+    columns = [
+        (parse_title(titles[i] if i < width else ""), x)
+        for i, x in zip(places, values, strict=True)
+    ]
+    return [x for k, x in enumerate(columns) if k < 3 or np.isfinite(x[1]).all()], above
