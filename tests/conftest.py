@@ -21,3 +21,10 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the real spectra are not beside this checkout, in ../shared/data")
     return DATA
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, template_file):
+    """An empty working directory, but for the template as t.fits."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "t.fits").write_bytes(template_file.read_bytes())

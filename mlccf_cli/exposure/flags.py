@@ -18,6 +18,7 @@ from mlccf_cli.core.peak import average_velocities
 from mlccf_cli.core.presence import FALSE_ALARM, WEAK_MARGIN
 from mlccf_cli.core.solution import Solution
 from mlccf_cli.exposure.order_table import FileRows, tabulate_orders
+from mlccf_cli.frames.correction import sunlight_doubts
 from mlccf_cli.records.results import Exposure, Measurement, OrderVelocity
 
 TOLERATED_SHARE = 0.1
@@ -70,6 +71,7 @@ def flag_result(
         *_peak_doubts(star, detection, solution),
         *_order_doubts(sources, solution, star),
         *_file_doubts(sources, solution),
+        *sunlight_doubts(context.doubts, to_kms(peak.lag), error_to_kms(peak.lag, peak.error)),
         *notes,
     ]
     return replace(

@@ -1,8 +1,8 @@
 """What tells a planet from a spot: how the lines change against the template, and the cores of
 some.
 
-The chromatic index and the differential line width are those of Zechmeister et al. 2018 (A&A 609,
-A12).
+The chromatic index and the differential line width follow Zechmeister et al. 2018 (A&A 609, A12).
+Here the lines' depth is fitted with the width, so a change of depth alone gives none.
 """
 
 import math
@@ -16,6 +16,7 @@ from mlccf_cli.base.arrays import Bools, Floats, ratio, sorted_median
 from mlccf_cli.base.doppler import C_KMS, to_lag
 from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.base.statistics import SIGMA_PER_MAD, TINY_DOUBLE
+from mlccf_cli.exposure.index_spikes import bridge_hits, find_hits
 from mlccf_cli.exposure.preparation import PreparedSpectrum
 from mlccf_cli.fit.refine import Fit, refine
 from mlccf_cli.frames.medium import convert_medium
@@ -65,6 +66,8 @@ covered are averaged. Ca H and K has the bands of Duncan et al. 1991."""
 
 _LEAST_COVERED = 0.9
 """Of a band's weight, which good pixels must hold."""
+_MOST_HIT = 0.5
+"""Of a band's weight, which may be bridged over cosmic rays."""
 
 _NOISE_PIXELS = 40
 """Without the file's errors, the noise is taken from the band and so many pixels on each side."""
@@ -159,7 +162,7 @@ def _band_mean(order: _Order, ends: Floats, band: Band) -> tuple[float, float] |
     weight = np.nan_to_num(below[1] - below[0]) * good
     if weight.sum() < _LEAST_COVERED or good.sum() < MIN_PIXELS:
         return None
-    weight, flux = weight[good] / weight.sum(), flux[good]
+    weight, wave, flux = weight[good] / weight.sum(), wave[good], flux[good]
     noise = None if error is None else error[near][good]
     if noise is None or not np.all((noise > 0) & (noise < np.inf)):
         # Fourth differences barely see the lines. Photons are noisier where there are more.
@@ -171,4 +174,8 @@ def _band_mean(order: _Order, ends: Floats, band: Band) -> tuple[float, float] |
             * sorted_median(np.abs(np.diff(flux, 4) / shape[2:-2]))
             / math.sqrt(70)
         )
+    hits = find_hits(flux, noise, C_KMS * step / ends.mean())
+    if weight[hits].sum() > _MOST_HIT:
+        return None
+    flux, noise = (bridge_hits(wave, x, hits) for x in (flux, noise))
     return float(weight @ flux), float(np.linalg.norm(weight * noise))

@@ -1,7 +1,7 @@
 """Decide which barycentric correction an exposure gets, and say what is in doubt."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -81,10 +81,10 @@ def without_secular(correction: Correction, pointing: Pointing) -> Correction:
     return replace(correction, lag=correction.lag - to_lag(more), secular=secular)
 
 
-def sunlight_doubts(flags: Collection[str], frame: str, rv_kms: float, error_kms: float) -> list[Note]:
+def sunlight_doubts(doubts: Iterable[Note], rv_kms: float, error_kms: float) -> list[Note]:
     """A note if a row that was corrected as sunlight does not have the Sun's velocity."""
-    is_far = abs(rv_kms) > _NOT_SUNLIGHT_KMS + 5 * error_kms
-    if Flag.SOLAR_SYSTEM not in flags or frame != "barycentric" or not is_far:
+    is_sunlight = any((x.flag, x.status) == (Flag.SOLAR_SYSTEM, OK) for x in doubts)
+    if not is_sunlight or abs(rv_kms) < _NOT_SUNLIGHT_KMS + 5 * error_kms:
         return []
     text = f"It gives {rv_kms:+.1f} km/s, so the wavelengths are off by that, or it is no sunlight."
     return [Flag.SOLAR_SYSTEM.note(text)]

@@ -5,11 +5,12 @@ This is done once the header is read, and again whenever an option has replaced 
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import erfa
+import numpy as np
 
-from mlccf_cli.base.flags import DOUBTED_FACT, OK, Flag, Note
+from mlccf_cli.base.flags import DOUBTED_FACT, Flag, Note
 from mlccf_cli.frames.clocks import MJD_ZERO
 from mlccf_cli.frames.correction import HORIZON_DEG, earth_motion
 from mlccf_cli.frames.earth import local_time
@@ -23,14 +24,27 @@ POINTING_ERROR_DEG = 0.15
 _FIELD_RADIUS_DEG = 3.0
 """That of the widest fibre spectrographs."""
 _SKY_DEG_PER_S = 360 / 86_164
-_LAG_DEG = 2.0
-"""An airmass or an hour angle may be written some minutes before the shutter opens."""
-_AIRMASS_ROUNDING = 0.05
 _ROUGH_S = 3600.0
 """An exposure of unknown length, or one joined from several, may have gone on this long."""
+_POLAR_DEG = 80.0
+"""Nearer to the pole, an error of pointing is a large one in the hour angle."""
 _BERV_KMS = 0.1
 """A header's correction that is this near the computed one confirms a position."""
 _OWN_FLAGS = (Flag.POSITION_CONFLICT, Flag.AIRMASS_MISMATCH, Flag.RA_IN_HOURS)
+
+
+@dataclass(frozen=True)
+class _Slack:
+    """How far a telescope's own cards may be from what its time, position and site give."""
+
+    turn_deg: float
+    """Of the sky, since a card may be written a while before the shutter opens."""
+    altitude_deg: float
+    airmass: float
+
+
+_SURE, _CLOSE = _Slack(2.0, 1.0, 0.05), _Slack(0.3, 0.3, 0.01)
+"""Beyond the first, a card contradicts. The second only chooses between two readings."""
 
 
 def settle_pointing(spectrum: Spectrum) -> Spectrum:
@@ -58,13 +72,16 @@ def _read_place(spectrum: Spectrum, place: StatedPlace) -> tuple[Target | None, 
     if len(readings) < 2:
         return next(iter(readings), None), notes
     degrees, hours = readings
-    against = list(_witnesses_against(spectrum, degrees))
-    if not against or next(_witnesses_against(spectrum, hours), None):
-        return degrees, notes
-    text = f"{place.source}: the right ascension was taken as hours, since degrees do not fit"
-    if against == ["the horizon"]:
-        return hours, [*notes, Flag.POSITION_CONFLICT.note(f"{text} the horizon.")]
-    return hours, [*notes, Flag.RA_IN_HOURS.note(f"{text} {against[0]}.", status=OK)]
+    for slack in (_SURE, _CLOSE):
+        against = next(_witnesses_against(spectrum, degrees, slack), None)
+        if against and not next(_witnesses_against(spectrum, hours, slack), None):
+            text = (
+                f"{place.source}: the right ascension was taken as hours, which {against} favours."
+            )
+            if slack is _SURE and against != "the horizon":
+                return hours, [*notes, Flag.RA_IN_HOURS.note(text)]
+            return hours, [*notes, Flag.POSITION_CONFLICT.note(text)]
+    return degrees, notes
 
 
 def _readings(place: StatedPlace, mjd: float | None) -> list[Target]:
@@ -74,12 +91,12 @@ def _readings(place: StatedPlace, mjd: float | None) -> list[Target]:
     return [target for form in forms if (target := to_icrs(form, mjd))]
 
 
-def _witnesses_against(spectrum: Spectrum, target: Target) -> Iterator[str]:
+def _witnesses_against(spectrum: Spectrum, target: Target, slack: _Slack) -> Iterator[str]:
     cards, pointing = spectrum.provenance.sky_cards, replace(spectrum.pointing, target=target)
     for place in cards.places[1:]:
         if _degrees_off(place, target, pointing.mjd_utc):
             yield place.source
-    yield from (witness for witness, _ in _sky_conflicts(spectrum.provenance, pointing))
+    yield from (witness for witness, _ in _sky_conflicts(spectrum.provenance, pointing, slack))
     earth = earth_motion(pointing)
     if earth and earth.berv_kms is not None and earth.altitude_deg is not None:
         if spectrum.berv_kms and abs(spectrum.berv_kms - earth.berv_kms) > _BERV_KMS:
@@ -125,44 +142,40 @@ def _other_places(spectrum: Spectrum, target: Target) -> Iterator[Note]:
 
 def _sky_doubts(spectrum: Spectrum) -> Iterator[Note]:
     if spectrum.provenance.position_of != "field":
-        for _, text in _sky_conflicts(spectrum.provenance, spectrum.pointing):
+        for _, text in _sky_conflicts(spectrum.provenance, spectrum.pointing, _SURE):
             yield Flag.AIRMASS_MISMATCH.note(text)
             return
 
 
-def _sky_conflicts(origin: Provenance, pointing: Pointing) -> Iterator[tuple[str, str]]:
+def _sky_conflicts(
+    origin: Provenance, pointing: Pointing, slack: _Slack
+) -> Iterator[tuple[str, str]]:
     """Each card of the telescope's that this time, position and site do not fit, and how not."""
-    target, mjd, site = pointing.target, pointing.mjd_utc, pointing.site
-    if target is None:
+    cards, target, mjd, site = origin.sky_cards, pointing.target, pointing.mjd_utc, pointing.site
+    if target is None or not (cards.airmass or cards.hour_angles_deg):
         return
-    cards, slack = origin.sky_cards, _LAG_DEG + _half_span_s(origin, pointing) * _SKY_DEG_PER_S
-    earth = earth_motion(pointing) if cards.airmass else None
-    if cards.airmass and earth and earth.altitude_deg is not None:
-        lowest, highest = (
-            math.degrees(math.asin(min(1 / (cards.airmass + x), 1.0)))
-            for x in (_AIRMASS_ROUNDING, -_AIRMASS_ROUNDING)
-        )
-        if not lowest - slack < earth.altitude_deg < highest + slack:
-            yield (
-                cards.airmass_source,
-                f"By {cards.airmass_source} the star was {(lowest + highest) / 2:.0f} degrees "
-                f"high, but by its time, position and site {earth.altitude_deg:.0f}.",
-            )
-    if not cards.hour_angles_deg or abs(target.dec_deg) > 80:
-        return
+    to_date = erfa.pmat06(MJD_ZERO, mjd) if mjd else np.eye(3)
+    ra, dec = erfa.c2s(to_date @ direction_of(target))
+    reach = math.radians(slack.turn_deg + _half_span_s(origin, pointing) * _SKY_DEG_PER_S)
+    sidereal = np.radians(cards.sidereal_times_deg)
     if mjd and site:
-        sidereal = [math.degrees(erfa.gmst82(MJD_ZERO, mjd)) + site[0]]
-    else:
-        sidereal = list(cards.sidereal_times_deg)
-    ra_deg = target.ra_deg + (_precession_deg(target, mjd) if mjd else 0.0)
-    misses = [
-        abs((time - angle - ra_deg + 180) % 360 - 180)
-        for time in sidereal
-        for angle in cards.hour_angles_deg
-    ]
-    if misses and min(misses) > slack:
-        text = f"The header's hour angle is {min(misses) / 15:.1f} hours from that of its time,"
-        yield "the hour angle", f"{text} position and site."
+        sidereal = np.array([erfa.gmst82(MJD_ZERO, mjd) + math.radians(site[0])])
+    if cards.airmass and mjd and site:
+        angles = sidereal - ra + reach * np.linspace(-1, 1, 21)
+        altitudes = np.degrees(erfa.hd2ae(angles, dec, math.radians(site[1]))[1])
+        low, said, high = (
+            math.degrees(math.asin(min(1 / (cards.airmass + k * slack.airmass), 1.0)))
+            for k in (1, 0, -1)
+        )
+        if max(low - altitudes.max(), altitudes.min() - high) > slack.altitude_deg:
+            text = f"By {cards.airmass_source} the star was {said:.0f} degrees high, but by its"
+            yield cards.airmass_source, f"{text} time, position and site {altitudes[10]:.0f}."
+    misses = np.abs(erfa.anpm(sidereal[:, None] - ra - np.radians(cards.hour_angles_deg)))
+    if misses.size and misses.min() > reach and abs(target.dec_deg) < _POLAR_DEG:
+        text = (
+            f"The header's hour angle is {math.degrees(misses.min()) / 15:.1f} hours from that of"
+        )
+        yield "the hour angle", f"{text} its time, position and site."
 
 
 def _half_span_s(origin: Provenance, pointing: Pointing) -> float:
@@ -171,12 +184,6 @@ def _half_span_s(origin: Provenance, pointing: Pointing) -> float:
     seconds = max((origin.exposure_s or 0) / 2, (mjd - start) * erfa.DAYSEC if start and mjd else 0)
     is_rough = any(DOUBTED_FACT.get(note.flag) == "time" for note in origin.notes)
     return seconds + _ROUGH_S * (is_rough or origin.exposure_s is None)
-
-
-def _precession_deg(target: Target, mjd: float) -> float:
-    """What the right ascension has gained since 2000."""
-    ra = erfa.c2s(erfa.pmat06(MJD_ZERO, mjd) @ direction_of(target))[0]
-    return math.degrees(ra) - target.ra_deg
 
 
 def _time_doubts(spectrum: Spectrum, pointing: Pointing) -> Iterator[Note]:

@@ -145,7 +145,7 @@ def unused_columns(whose: object, titles: Sequence[str]) -> tuple[str, ...]:
 
 def glue_brackets(line: str) -> str:
     """A line of titles in which ``wave (air, nm)`` is one word, whatever parts the cells."""
-    line = re.sub(r" +(?=[(\[])", "", line)
+    line = re.sub(r"(?<=[^\s,;|\"]) +(?=[(\[])", _GLUE, line)
     return _BRACKETS.sub(lambda match: re.sub(r"[\s,;]+", _GLUE, match[0]), line)
 
 
