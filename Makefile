@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint validate bench sample-data marker-lines bundled-data atmosphere library pictures clean
+.PHONY: demo test oldest lint validate bench sample-data marker-lines bundled-data atmosphere library pictures clean
 
 demo: $(VENV)/.core
 	$(BIN)/mlccf ccf sample_data -t sample_data/template.fits --format table
 
 test: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -n auto
+
+oldest:
+	bash .ci/oldest-check
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .

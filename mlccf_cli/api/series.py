@@ -248,7 +248,8 @@ def run_series(
     job = replace(job, reader=job.reader.among(item.path for item in inputs))
     tasks = ledger.open(job, inputs, others)
     labels = [x.label for library in job.planner.libraries for x in library.templates]
-    for line in (*job.reader.remarks, *(line for label in labels for line in label.remarks)):
+    remarks = *job.reader.remarks, *(line for label in labels for line in label.remarks)
+    for line in remarks if tasks else ():
         ledger.remark_once(line)
     check = _products_check(job.products, inputs, others, options["overwrite"], ledger.resuming)
     check(tasks)

@@ -22,7 +22,7 @@ from mlccf_cli.batch.resume import (
 from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.zero_points import ZeroPointLabel
-from mlccf_cli.report.output import log
+from mlccf_cli.report.output import announce, log
 from mlccf_cli.report.progress import progress
 from mlccf_cli.report.results import Report
 from mlccf_cli.series.copies import Fingerprint
@@ -44,6 +44,7 @@ class TableLedger(Ledger):
         products = {"o": "per_order", "c": "save_ccf", "p": "plot"}
         self._made = "".join(letter for letter, name in products.items() if options[name])
         self._keys: list[str] = []
+        self._is_continued = False
         self._given: set[str] = set()
         self._objects: frozenset[str] = frozenset()
         self._unmarked: dict[str, list[str]] = {}
@@ -75,6 +76,7 @@ class TableLedger(Ledger):
         path_of = partial(key_path, table=table)
         self._former = FormerLabels.of(report.journal, job.reader, path_of, self.remark_once)
         records = report.journal.records
+        self._is_continued = bool(records)
         stamps = {key: record.stamp for key, record in records.items()}
         tasks, report.order = make_tasks(inputs, job.reader.log, table, stamps)
         self._objects, self._given = job.reader.objects, {task.key for task in tasks}
@@ -151,6 +153,14 @@ class TableLedger(Ledger):
     def remark(self, line: str) -> None:
         """On standard error."""
         log(line)
+
+    def remark_once(self, line: str) -> None:
+        """A job that is resumed again and again has said it before, so cron hears it only once."""
+        if not self._is_continued:
+            super().remark_once(line)
+        elif line not in self._said:
+            self._said.add(line)
+            announce(line)
 
     def note_plan(self, plan: ObjectPlan) -> None:
         """Name its templates in the table's header, and in the log of ``-v``."""

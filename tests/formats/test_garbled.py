@@ -1,6 +1,6 @@
 """Drop, double and garble cards and columns: no traceback, and nothing ``ok`` that is contradicted.
 
-Every fact is stated at least twice, so one fault always leaves a true witness.
+Every fact but the axis's zero is stated at least twice, so one fault leaves a true witness.
 """
 
 from pathlib import Path
@@ -67,6 +67,8 @@ def with_faults(rng, truths, count):
     for n, place in enumerate(sorted(rng.choice(len(pairs), count, replace=False), reverse=True)):
         name, true = pairs[place]
         junk, wrong = str(rng.choice(JUNK)), truths[name][1] if count == 1 else true
+        if name in ("CRVAL1", "CRPIX1"):  # No other card could contradict another number here.
+            junk = "?"
         letter = rng.integers(len(name))
         pairs[place : place + 1] = [
             [],

@@ -6,7 +6,18 @@ from astropy.table import Table
 
 from mlccf_cli import measure, read
 from mlccf_cli.frames.medium import to_air
-from tests.formats.test_instruments import (
+from tests.support.files import (
+    BASE_SPECS,
+    SKY,
+    SKY_BERV,
+    SKY_BJD,
+    fits_file,
+    image,
+    multispec_cards,
+    run,
+    table,
+)
+from tests.support.pipelines import (
     AIR,
     AXIS,
     BLOCK,
@@ -27,17 +38,6 @@ from tests.formats.test_instruments import (
     UNTRIED,
     VAC,
     geneva,
-)
-from tests.support.files import (
-    BASE_SPECS,
-    SKY,
-    SKY_BERV,
-    SKY_BJD,
-    fits_file,
-    image,
-    multispec_cards,
-    run,
-    table,
 )
 from tests.support.sky import STAR
 

@@ -1,5 +1,7 @@
 """The Moon and the day sky give zero, and no other body is corrected as a star."""
 
+from itertools import pairwise
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -37,7 +39,7 @@ def path_kms(time, site, by_moon):
     times = time + [-30, 30] * u.s
     observer = get_body_barycentric("earth", times) + site.get_gcrs_posvel(times)[0]
     stops = [get_body_barycentric(x, times) for x in ("sun", "moon")[: 1 + by_moon]] + [observer]
-    length = sum((a - b).norm() for a, b in zip(stops, stops[1:], strict=False))
+    length = sum((a - b).norm() for a, b in pairwise(stops))
     return float(np.diff(length.to_value("km"))[0]) / 60
 
 

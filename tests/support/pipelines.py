@@ -1,6 +1,5 @@
 """Files of instruments that have no real one at hand, built from their published layouts."""
 
-
 import numpy as np
 
 from mlccf_cli import Template

@@ -117,7 +117,7 @@ def _of_cards(
     witnesses = list(_witnesses(lookup, instrument))
     if place:  # A card like UT is the telescope's own clock, whatever the others are.
         witnesses = [w for w in witnesses if "UT" not in w.key] or witnesses
-    witnesses = _in_utc(witnesses, scale)
+    as_written, witnesses = witnesses, _in_utc(witnesses, scale)
     own = [
         w for w in witnesses if w.role == "meter" and w.value.days and w.value.clock_s is not None
     ]
@@ -136,6 +136,11 @@ def _of_cards(
     if not agree(accounts) and not timing.wrong:
         return ExposureTime(None, "day, month and year cannot be told apart in its date")
     timing = _weighted(lookup, timing)
+    if timing.wrong and scale != "UTC":
+        unshifted = [w for w in as_written if w.role != "meter"] + ([exposure] if exposure else [])
+        if any(not account.wrong for account in _judge(unshifted, instrument, joined)[0]):
+            text = f"The times were taken to be in {scale}, but agree only if they are in UTC."
+            notes.append(Flag.TIME_CONFLICT.note(text))
     notes += _doubts(accounts, joined or "end" in instrument.own_roles)
     source = timing.source + (f", in {scale}" if scale != "UTC" else "")
     is_middle = timing.middle is not None
