@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeGuard
@@ -24,7 +23,7 @@ def write_whole(path: Path, content: bytes | Iterable[bytes], *, locked: bool = 
             return
         target = path.resolve()
         draft = target.with_name(
-            f".{target.name}.part" if locked else f".mlccf-{uuid.uuid4().hex}.part"
+            f".{target.name}.part" if locked else f".mlccf-{os.urandom(16).hex()}.part"
         )
         try:
             fill(draft)

@@ -40,7 +40,7 @@ class FormerLabels:
     ) -> "FormerLabels":
         """``path_of`` gives the file behind a row's key."""
         rows = defaultdict(list)
-        for key, record in journal.records.items() if journal.has_former_labels else ():
+        for key, record in journal.records.items():
             if record.status not in ("skipped", "failed"):
                 row = journal.row(key)
                 rows[row.instrument].append((key, row.bjd_tdb and row.bjd_tdb - MJD_ZERO))

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.text import as_file_name
@@ -15,8 +15,10 @@ from mlccf_cli.batch.attempts import output_stems
 from mlccf_cli.batch.job import Job
 from mlccf_cli.batch.journal import Journal, Stamp, stamp_file
 from mlccf_cli.formats.files.inputs import Input
-from mlccf_cli.formats.tables.observing_log import ObservingLog
 from mlccf_cli.series.upgrades import WHOLE_LIBRARY, upgrade_settings
+
+if TYPE_CHECKING:
+    from mlccf_cli.formats.tables.observing_log import ObservingLog
 
 STAR_MARK = "\0\0"
 """In a key, between the file and a star's row in it."""
@@ -58,7 +60,7 @@ def key_path(key: str, table: Path | None) -> str:
 
 def make_tasks(
     inputs: Sequence[Input],
-    log: ObservingLog | None = None,
+    log: "ObservingLog | None" = None,
     table: Path | None = None,
     earlier: Mapping[str, Stamp] | None = None,
 ) -> tuple[list[Task], list[str]]:

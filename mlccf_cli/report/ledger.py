@@ -1,12 +1,11 @@
 """The ledger of ``ccf`` and ``todcor``: rows go to the tables and to the journal."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
-from mlccf_cli.batch.former_labels import FormerLabels
 from mlccf_cli.batch.job import Job
 from mlccf_cli.batch.journal import Stamp
 from mlccf_cli.batch.ledger import Ledger
@@ -45,6 +44,7 @@ class TableLedger(Ledger):
         self._made = "".join(letter for letter, name in products.items() if options[name])
         self._keys: list[str] = []
         self._is_continued = False
+        self._name_of: Callable[[ZeroPointLabel], str] = super().zero_point_name
         self._given: set[str] = set()
         self._objects: frozenset[str] = frozenset()
         self._unmarked: dict[str, list[str]] = {}
@@ -73,8 +73,12 @@ class TableLedger(Ledger):
         report.keep_state(settings, resume=self.resuming)
         if report.journal.path is not None:
             check_same_settings(report.journal, job, settings, table)
-        path_of = partial(key_path, table=table)
-        self._former = FormerLabels.of(report.journal, job.reader, path_of, self.remark_once)
+        if report.journal.has_former_labels:
+            from mlccf_cli.batch.former_labels import FormerLabels
+
+            path_of = partial(key_path, table=table)
+            former = FormerLabels.of(report.journal, job.reader, path_of, self.remark_once)
+            self._name_of = former.name
         records = report.journal.records
         self._is_continued = bool(records)
         stamps = {key: record.stamp for key, record in records.items()}
@@ -101,7 +105,7 @@ class TableLedger(Ledger):
 
     def zero_point_name(self, label: ZeroPointLabel) -> str:
         """In a table that an earlier release began, the name that it has there."""
-        return self._former.name(label)
+        return self._name_of(label)
 
     def saved_plans(self) -> Sequence[Mapping[str, Any]]:
         """Those in the journal."""

@@ -40,6 +40,10 @@ def test_every_description_is_valid_tested_and_in_the_manual():
         *UNTRIED,
         "gaia-rvs",
     }
+    tried_in_turn = [
+        (-x.table.get("priority", 0), name) for name, x in built_in_instruments().items()
+    ]
+    assert tried_in_turn == sorted(tried_in_turn)
     manual = (Path(__file__).parents[2] / "docs/instruments.md").read_text()
     tried, _, untried = manual.partition("## Not tried on a real file")
     assert all(

@@ -78,6 +78,7 @@ def test_what_a_log_leaves_in_doubt_is_a_warning(titles, cells, flag):
     [
         ("time (local)", "2020-02-29T23:00:00", "time zone of the column time .local."),
         ("date;time [CLST]", "2020-02-29;23:00", "time zone of the column time .CLST."),
+        ("exptime", "1,800", "may mark thousands"),
         ("jd", "58909.59375", "may lack 2400000"),
         ("bjd;drift (pixel)", "2458909.595596;0.1", "Give it in km/s"),
         ("ra (apparent);dec (apparent)", "82.75;-0.49", "one date only"),
@@ -98,7 +99,7 @@ def test_a_logs_drift_is_subtracted(title, cell):
 
 
 def test_the_run_names_the_columns_that_it_did_not_use():
-    row = logged("bjd;remarks;seeing;empty", f"{SKY_BJD};thin cloud;1.2;")
+    row = logged("bjd;remarks;seeing;empty", f'{SKY_BJD};"thin cloud;\nwind";1.2";')
     assert_as_sky(row)
     assert row["stderr"] == "log.csv: 2 columns were not used: remarks, seeing.\n"
     Path("t.csv").write_text("object,ra,dec,vmag\nHD 1,82.5,-0.5,7\n")

@@ -1,10 +1,10 @@
 """The middle of an exposure, from all the cards that a header has for it."""
 
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from statistics import fmean
 
 from mlccf_cli.base.flags import OK, Flag, Note
 from mlccf_cli.formats.cards.lookup import CardLookup, CardValue
@@ -317,13 +317,17 @@ def _of_joined(lookup: CardLookup, exposure: Witness | None) -> ExposureTime | N
     lengths = [x for hit in lookup.every("each_exposure") if (x := parse_duration(hit.value))]
     total = exposure.value.clock_s if exposure else None
     if ends := _listed(lookup, "ends")[0]:
-        middle = (fmean(starts) + fmean(ends)) / 2
+        middle = (_mean(starts) + _mean(ends)) / 2
     elif lengths or total:
-        middle = fmean(starts) + (fmean(lengths) if lengths else (total or 0) / len(starts)) / 2
+        middle = _mean(starts) + (_mean(lengths) if lengths else (total or 0) / len(starts)) / 2
     else:
         return None
     source = f"the mean middle of the exposures in {key}"
     return ExposureTime(middle / DAY_S, source, start_mjd_utc=min(starts) / DAY_S)
+
+
+def _mean(values: Collection[float]) -> float:
+    return math.fsum(values) / len(values)
 
 
 def _listed(lookup: CardLookup, role: str) -> tuple[set[float], str]:

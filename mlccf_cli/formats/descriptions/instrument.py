@@ -20,6 +20,9 @@ from mlccf_cli.formats.files.encoding import decode
 from mlccf_cli.formats.files.header import Header
 from mlccf_cli.formats.files.source import load_bytes, naming_file
 
+_RECOGNITION = re.compile(r"^(?:match|priority) = .*", re.MULTILINE)
+"""A built-in description has each of these on one line, and does not inherit them."""
+
 
 @dataclass(frozen=True)
 class Instrument:
@@ -101,7 +104,7 @@ class InstrumentDescription:
         table["family"] = self.table["name"]
         table["name"] = " ".join(filter(None, (self.table["name"], variant.get("name"))))
         table = _with_prefix(table, table.get("prefix", ""))
-        usual = _bundled()["_common"]["cards"]
+        usual = _bundled("_common")["cards"]
         table["own_roles"] = frozenset(k for k, x in table["cards"].items() if x != usual.get(k))
         table["cards"] = {role: parse_cards(entry) for role, entry in table["cards"].items()}
         return Instrument(**{f.name: table[f.name] for f in fields(Instrument) if f.name in table})
@@ -119,28 +122,23 @@ def matches(rule: Table | list[Table], document: Document) -> bool:
 
 def recognise(document: Document) -> InstrumentDescription:
     """The built-in description that fits a file, or the one of common conventions."""
-    found = (one for one in built_in_instruments().values() if one.recognises(document))
-    return next(found, None) or InstrumentDescription(_inherited(_bundled()["_common"]))
+    found = (name for name, rule in _match_rules().items() if matches(rule, document))
+    return _built_in(next(found, "_common"))
 
 
-@cache
 def built_in_instruments() -> dict[str, InstrumentDescription]:
     """By name, in the sequence in which they are tried."""
-    tables = [_inherited(table) for name, table in _bundled().items() if not name.startswith("_")]
-    tables.sort(key=lambda table: (-table.get("priority", 0), table["name"]))
-    return {table["name"]: InstrumentDescription(table) for table in tables}
+    return {name: _built_in(name) for name in _match_rules()}
 
 
 @cache
 def spectrograph_named(name: str) -> Instrument | None:
     """The built-in instrument that a card like INSTRUME names, in no variant."""
     document = Document(Path(), Header.of({"INSTRUME": name}), [], [])
-    every = built_in_instruments()
-    named = (one for key, one in every.items() if _plain(key) == _plain(name))
-    description = next(named, None) or next(
-        (x for x in every.values() if x.recognises(document)), None
-    )
-    return description.without_variant() if description else None
+    rules = _match_rules()
+    named = [key for key in rules if _plain(key) == _plain(name)]
+    named += [key for key, rule in rules.items() if matches(rule, document)]
+    return _built_in(named[0]).without_variant() if named else None
 
 
 def load_description(choice: str) -> InstrumentDescription:
@@ -166,21 +164,41 @@ def load_description(choice: str) -> InstrumentDescription:
 
 
 @cache
-def _bundled() -> dict[str, Table]:
+def _texts() -> dict[str, str]:
     folder = resources.files("mlccf_cli.formats") / "instruments"
-    files = {f.name.removesuffix(".toml"): f for f in folder.iterdir() if f.name.endswith(".toml")}
-    return {
-        name: {"name": name, **tomllib.loads(f.read_text("utf-8"))} for name, f in files.items()
+    files = (file for file in folder.iterdir() if file.name.endswith(".toml"))
+    return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files}
+
+
+@cache
+def _match_rules() -> dict[str, Table | list[Table]]:
+    """In the sequence in which they are tried. To parse all of every file would slow each start."""
+    heads = {
+        name: tomllib.loads("\n".join(_RECOGNITION.findall(text.partition("\n[")[0])))
+        for name, text in _texts().items()
+        if not name.startswith("_")
     }
+    names = sorted(heads, key=lambda name: (-heads[name].get("priority", 0), name))
+    return {name: heads[name]["match"] for name in names}
+
+
+@cache
+def _bundled(name: str) -> Table:
+    return {"name": name, **tomllib.loads(_texts()[name])}
+
+
+@cache
+def _built_in(name: str) -> InstrumentDescription:
+    return InstrumentDescription(_inherited(_bundled(name)))
 
 
 def _inherited(table: Table) -> Table:
-    if table is _bundled()["_common"]:
+    if table is _bundled("_common"):
         return table
     parent = table.get("extends", "_common").lower()
-    if parent not in _bundled():
+    if parent not in _texts():
         raise MlccfError(f"extends names {parent!r}, which is no built-in instrument.")
-    return _merged(_inherited(_bundled()[parent]), table)
+    return _merged(_inherited(_bundled(parent)), table)
 
 
 def _merged(parent: Table, child: Table) -> Table:

@@ -33,24 +33,24 @@ _QUALIFIERS = {
         "GAPPT": "GAPPT|APP|APPARENT|JNOW|NOW",
     },
 }
-_FILLER = re.compile(r"IN|OF|AT|THE|EXP|EXPOSURE|TIME|EQ|EQUINOX|EPOCH|POINT")
+_FILLER = r"IN|OF|AT|THE|EXP|EXPOSURE|TIME|EQ|EQUINOX|EPOCH|POINT"
 """Words in brackets that add nothing to a qualifier, as in ``(start of exposure)``."""
-_EQUINOX = re.compile(r"[BJ]?(18[5-9]\d|19\d\d|20\d\d)(\.\d*)?")
-_EPOCH = re.compile(r"(?<![A-Z])EP(?:OCH)?[ =_]*J?(199\d(?:\.\d*)?|20\d\d(?:\.\d*)?)", re.I)
+_EQUINOX = r"[BJ]?(18[5-9]\d|19\d\d|20\d\d)(\.\d*)?"
+_EPOCH = r"(?i)(?<![A-Z])EP(?:OCH)?[ =_]*J?(199\d(?:\.\d*)?|20\d\d(?:\.\d*)?)"
 """An earlier epoch is the old word for an equinox."""
-_ZONE = re.compile(r"(?<![A-Z])(?:UTC?|GMT) ?([+-]) ?(\d\d?(?:\.\d+)?)(?::?(\d\d))?H?(?!\d)", re.I)
-_ZERO = re.compile(r"[-_] ?(2[ ,]?4\d\d[ ,]?\d{3}(?:\.\d*)?|[3-6]\d000(?:\.\d*)?)(?!\d)")
-_UNIT_ENDING = re.compile(
+_ZONE = r"(?i)(?<![A-Z])(?:UTC?|GMT) ?([+-]) ?(\d\d?(?:\.\d+)?)(?::?(\d\d))?H?(?!\d)"
+_ZERO = r"[-_] ?(2[ ,]?4\d\d[ ,]?\d{3}(?:\.\d*)?|[3-6]\d000(?:\.\d*)?)(?!\d)"
+_UNIT_ENDING = (
     r"_(?:IN_)?([KC]?M_?S(_?1)?|K?MPS|NM|UM|MICRONS?|AA|ANG|ANGSTROMS?|DEG(REES?)?|(?<!V_)RAD|"
     r"H|HRS?|HOURS?|S|SECS?|SECONDS?|(?:(?<=TIME_)|(?<=EXP_)|(?<=URE_))MINS?|MINUTES?|D|DAYS?|"
     r"(MAS|ARCSEC)(_?YR)?|K?PC|HMS|DMS)$"
 )
-_JOINED = re.compile(
+_JOINED = (
     r"^(RA|DEC?)(?=[BJ]?\d{4})|^(WAVE|WAVELENGTH|LAMBDA|WL)(?=VAC|AIR)|"
     r"^(UTC?|[BHM]?JD|DATE|TIME|T)(?=(START|BEG|MID|END|UTC|TDB)$)|^(MID|START|END)(?=TIME|M?JD|UT)"
 )
 """The first of two words that are usually written as one, as in RAJ2000 and UTSTART."""
-_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_BRACKETS = r"[(\[{]([^()\[\]{}]*)[)\]}]"
 _GLUE = "\ue000"
 """Stands for a blank or a delimiter inside brackets, while a line of titles is split."""
 _LONGEST_TITLE = 200
@@ -100,20 +100,20 @@ def parse_title(title: str, unit: str = "") -> ColumnName:
     title = title.strip(" \t#!%\\'\"")[:_LONGEST_TITLE].replace(_GLUE, " ")
     text, zone_s, zero = title.replace("\u2212", "-"), 0.0, 0.0
     facts: dict[str, str] = {}
-    if zone := _ZONE.search(text):
+    if zone := re.search(_ZONE, text):
         zone_s = float(f"{zone[1]}1") * (3600 * float(zone[2]) + 60 * int(zone[3] or 0))
         text = text.replace(zone[0], "UTC")
-    if epoch := _EPOCH.search(text):
+    if epoch := re.search(_EPOCH, text):
         facts["epoch"], text = epoch[1], text.replace(epoch[0], "")
-    if "JD" in text.upper() and (subtracted := _ZERO.search(text)):
+    if "JD" in text.upper() and (subtracted := re.search(_ZERO, text)):
         zero, text = float(re.sub("[ ,]", "", subtracted[1])), text.replace(subtracted[0], "")
     outside, remarks = _outside_and_remarks(text)
     name = re.sub(r"[\s_-]+|(?<!\d{4})\.", "_", outside.strip()).upper().rstrip("_")
 
     left = [_without_qualifiers(remark, facts) for remark in (*remarks, unit)]
-    ending = _UNIT_ENDING.search(name)
+    ending = re.search(_UNIT_ENDING, name)
     stem = name[: ending.start() if ending else None].lstrip("_")
-    words = [x for word in stem.split("_") for x in _JOINED.sub(r"\g<0>_", word).split("_")]
+    words = [x for word in stem.split("_") for x in re.sub(_JOINED, r"\g<0>_", word).split("_")]
     stem = "_".join(word for word in words if not _take_qualifier(word, facts))
     unit = left[-1] or " ".join(filter(None, left)) or (ending[1] if ending else "")
     return ColumnName(title, name, stem, unit, zone_s=zone_s, zero=zero, **facts)
@@ -146,7 +146,7 @@ def unused_columns(whose: object, titles: Sequence[str]) -> tuple[str, ...]:
 def glue_brackets(line: str) -> str:
     """A line of titles in which ``wave (air, nm)`` is one word, whatever parts the cells."""
     line = re.sub(r"(?<=[^\s,;|\"]) +(?=[(\[])", _GLUE, line)
-    return _BRACKETS.sub(lambda match: re.sub(r"[\s,;]+", _GLUE, match[0]), line)
+    return re.sub(_BRACKETS, lambda match: re.sub(r"[\s,;]+", _GLUE, match[0]), line)
 
 
 def _fits(title: ColumnName, test: Wanted, *, by_stem: bool) -> bool:
@@ -157,7 +157,7 @@ def _fits(title: ColumnName, test: Wanted, *, by_stem: bool) -> bool:
 
 def _outside_and_remarks(text: str) -> tuple[str, list[str]]:
     """The text outside brackets, and each remark in brackets or after a slash or comma."""
-    remarks, outside = _BRACKETS.findall(text), _BRACKETS.sub(" ", text)
+    remarks, outside = re.findall(_BRACKETS, text), re.sub(_BRACKETS, " ", text)
     if unit := re.search(r"[ _]((?:[kc]?m|mas|arcsec)/\w+)\s*$|[/,](.*)", outside, re.I | re.S):
         return outside[: unit.start()], [*remarks, unit[1] or unit[2]]
     return outside, remarks
@@ -171,13 +171,13 @@ def _without_qualifiers(remark: str, facts: dict[str, str]) -> str:
         others = [part for part in parts if not _take_qualifier(part.upper(), facts)]
         kept += [word] if others == parts else others
     if kept != words:
-        kept = [word for word in kept if not _FILLER.fullmatch(word.upper())]
+        kept = [word for word in kept if not re.fullmatch(_FILLER, word.upper())]
     return " ".join(kept).removeprefix("in ")
 
 
 def _take_qualifier(word: str, facts: dict[str, str]) -> bool:
     """Whether the word is a qualifier. If so it is put among the facts."""
-    if _EQUINOX.fullmatch(word):
+    if re.fullmatch(_EQUINOX, word):
         facts["equinox"] = word
         return True
     for kind, meanings in _QUALIFIERS.items():

@@ -8,9 +8,13 @@ COMMENT = ("#", "!", "%", "//", "\\")
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+    | {"\uff08": "(", "\uff09": ")", "\uff0d": "-", "\uff0e": "."}
 )
 _DIGITS = str.maketrans("Dd", "ee", " '\u2019")
 _NUMERIC = re.compile(r"[+-]?[\d.,][\d.,' ]*([eEdD][+-]?\d+)?")
+_OPEN_CELL = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
+_CELL_LINES = 20
+"""A quote that is not closed within so many lines is a stray one."""
 
 Splitter = Callable[[str], list[str]]
 
@@ -45,6 +49,18 @@ def numeric_merit(cells: list[str]) -> float:
 def is_comment(line: str) -> bool:
     """Whether a line begins with any of the usual marks of a comment."""
     return line.lstrip(' \t"').startswith(COMMENT)
+
+
+def join_quoted(lines: Sequence[str]) -> list[str]:
+    """With each cell that runs over several lines on one. Blank lines keep the count."""
+    joined = list(lines)
+    for first, line in enumerate(joined):
+        if '"' in line and _OPEN_CELL.search(line) and line.count('"') % 2 and not is_comment(line):
+            later = range(first + 1, min(first + _CELL_LINES, len(joined)))
+            if last := next((n for n in later if '"' in joined[n].replace('""', "")), None):
+                whole = " ".join(joined[first : last + 1])
+                joined[first : last + 1] = [whole, *[""] * (last - first)]
+    return joined
 
 
 def number(cell: str) -> float | None:

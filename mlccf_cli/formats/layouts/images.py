@@ -23,12 +23,12 @@ def read(document: Document, data: Table) -> FoundArrays | None:
     if "parts" in data:
         return _joined(document, data)
     images = {hdu.name: hdu for hdu in reversed(document.hdus) if hdu.shape}
-    named = {role: name for role in ROLES if (name := usual_name(role, images)) is not None}
+    # Where an instrument names the flux, it names all that belongs to it.
+    roles = () if "flux" in data else ROLES
+    named = {role: name for role in roles if (name := usual_name(role, images)) is not None}
     if "wave" not in named and document.hdus[0].shape and "CRVAL1" in document.hdus[0].header:
         named.pop("flux", None)  # The primary image is the spectrum, or its first order.
-    # Where an instrument names the flux, it names all that belongs to it.
-    wanted: Table = {role: data[role] for role in ROLES if role in data}
-    wanted = wanted if "flux" in data else named | wanted
+    wanted: Table = named | {role: data[role] for role in ROLES if role in data}
     picked = {role: _pick(document, entry) for role, entry in wanted.items()}
     for role in ("wave", "flux"):
         if role in data and picked[role] is None:

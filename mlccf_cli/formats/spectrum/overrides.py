@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, OtherObjectError
 from mlccf_cli.base.flags import DOUBTED_FACT, Flag, Note
@@ -12,16 +13,17 @@ from mlccf_cli.formats.descriptions.schema import Table
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.inputs import is_word
 from mlccf_cli.formats.files.source import naming_file
-from mlccf_cli.formats.spectrum.logged import with_log
 from mlccf_cli.formats.spectrum.open_files import OpenFiles
 from mlccf_cli.formats.spectrum.reading import SpectrumFile, is_named
-from mlccf_cli.formats.tables.observing_log import ObservingLog, read_log
 from mlccf_cli.formats.tables.targets import TargetEntry, name_key, parse_coords, read_targets
 from mlccf_cli.frames.correction import MAX_DISAGREEMENT_KMS, earth_motion
 from mlccf_cli.frames.pointing_checks import settle_pointing
 from mlccf_cli.frames.sites import parse_site
 from mlccf_cli.records.pointing import Pointing, Site, StatedPlace, Target
 from mlccf_cli.records.spectrum import Spectrum
+
+if TYPE_CHECKING:  # The readers of a log are loaded only when there is one.
+    from mlccf_cli.formats.tables.observing_log import ObservingLog
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ class Reader:
     coords: Target | None = None
     targets: Mapping[str, TargetEntry] | None = None
     columns: Table | None = None
-    log: ObservingLog | None = None
+    log: "ObservingLog | None" = None
     objects: frozenset[str] = frozenset()
     """The ``name_key`` of each object that is wanted; empty for all."""
     remarks: tuple[str, ...] = ()
@@ -59,7 +61,11 @@ class Reader:
         if coords and targets:
             raise MlccfError("--coords and --targets both give the position. Choose one.")
         listed = read_targets(targets) if targets else None
-        log = read_log(observing_log) if observing_log else None
+        log = None
+        if observing_log:
+            from mlccf_cli.formats.tables.observing_log import read_log
+
+            log = read_log(observing_log)
         return cls(
             description=load_description(instrument) if instrument else None,
             medium=medium,
@@ -158,6 +164,8 @@ class Reader:
         notes: list[Note] = []
         as_read = spectrum
         if self.log is not None:
+            from mlccf_cli.formats.spectrum.logged import with_log
+
             spectrum, facts, notes = with_log(spectrum, self.log.entry(spectrum.name))
             given = dict.fromkeys(facts, "--observing-log")
         origin, pointing, target = spectrum.provenance, spectrum.pointing, self.coords

@@ -47,7 +47,7 @@ def read_listing(
     A line that begins like a comment is skipped, unless ``is_entry`` holds for its cells.
     """
     document = Document.open(path)
-    lines = document.table_lines()
+    lines = delimited.join_quoted(document.table_lines())
     first, split, titles = _title_line(lines, wanted, suffices, needed)
     columns, written = find_columns(titles, wanted), split(lines[first].lstrip("#! "))
     table: dict[str, list[str]] = {}

@@ -154,7 +154,7 @@ def _read_line(
     if given.keys() & {"ra", "dec"}:
         entry = replace(entry, target=parse_target({"ra": "", "dec": "", **given}, titles))
     if "exptime" in given:
-        entry = replace(entry, exposure_s=_duration(given["exptime"], titles["exptime"]))
+        entry = replace(entry, exposure_s=_duration(given, titles["exptime"]))
     notes = [] if times else _unread_times(place, listing)
     if "drift" in given and titles["drift"].unit:
         entry = replace(entry, drift_kms=_drift(given["drift"], titles["drift"]))
@@ -164,9 +164,14 @@ def _read_line(
     return os.path.normpath(given["file"]), replace(entry, notes=(*notes,)), left
 
 
-def _duration(cell: str, title: ColumnName) -> float:
-    is_bare = delimited.number(cell) is not None
-    seconds, factor = parse_duration(cell), seconds_per(title.unit) if is_bare else 1.0
+def _duration(row: Mapping[str, str], title: ColumnName) -> float:
+    cell = row["exptime"]
+    has_commas = any(re.fullmatch(r"[+-]?\d+,\d+", x) for x in row.values())
+    if has_commas and re.fullmatch(r"[1-9]\d?[.,]\d{3}", cell):
+        raise MlccfError(f"{title.title} is {cell!r}, which may mark thousands. Write it without.")
+    seconds, factor = delimited.number(cell), seconds_per(title.unit)
+    if seconds is None:
+        seconds, factor = parse_duration(cell), 1.0
     if seconds is None or factor is None or not 0 <= seconds * factor <= MAX_EXPOSURE_S:
         raise MlccfError(f"{title.title} is {cell!r}. Give seconds.")
     return seconds * factor
