@@ -23,6 +23,7 @@ __all__ = [
     "measure_series",
     "read",
     "read_correlations",
+    "to_latex",
     "to_table",
     "todcor",
     "todcor_series",
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from mlccf_cli.api.exposures import combine, measure, todcor
     from mlccf_cli.api.orbits import fit_orbit
     from mlccf_cli.api.series import measure_series, todcor_series
-    from mlccf_cli.api.tables import to_table
+    from mlccf_cli.api.tables import to_latex, to_table
     from mlccf_cli.api.templates import coadd
     from mlccf_cli.base.errors import MlccfError
     from mlccf_cli.formats.saved.correlations import read_correlations, write_correlations
@@ -57,6 +58,7 @@ _HOMES = {
     "measure_series": "api.series",
     "read": "formats.spectrum.reading",
     "read_correlations": "formats.saved.correlations",
+    "to_latex": "api.tables",
     "to_table": "api.tables",
     "todcor": "api.exposures",
     "todcor_series": "api.series",

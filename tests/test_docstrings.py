@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import mlccf_cli
-from mlccf_cli.api.options import CCF_OPTIONS, COADD_OPTIONS, ORBIT_OPTIONS, TODCOR_OPTIONS
+from mlccf_cli.api.options import CCF_OPTIONS, COADD_OPTIONS, TODCOR_OPTIONS
+from mlccf_cli.api.orbit_options import ORBIT_OPTIONS
 from tests.support.batch import ROOT
 
 PUBLIC = [*mlccf_cli.__all__, "Template.built_in", "Template.from_mask", "Template.broadened"]

@@ -1,4 +1,4 @@
-"""Results as an astropy table."""
+"""Results as an astropy table, and orbits as a table for a paper."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +9,7 @@ from mlccf_cli.base.version import __version__
 from mlccf_cli.records.orbits import OrbitFit
 from mlccf_cli.records.results import Measurement, OrderVelocity
 from mlccf_cli.report import columns, orbit_columns
+from mlccf_cli.report.orbit_latex import latex_tables
 from mlccf_cli.report.tables import FORMAT_VERSION, Columns, build_table
 
 
@@ -50,7 +51,7 @@ def to_table(
         indicators = any(getattr(row, x) is not None for row in rows for x in INDICATORS)
         layout = columns.result(two_stars=two_stars, indicators=indicators)
     elif all(isinstance(row, OrbitFit) for row in rows):
-        layout = orbit_columns.ORBIT
+        layout = orbit_columns.orbit_layout(rows)
     elif all(isinstance(row, OrderVelocity) for row in rows):
         two_stars = any(row.rv2_kms is not None for row in rows)
         layout = columns.PAIR_PER_ORDER if two_stars else columns.PER_ORDER
@@ -61,3 +62,40 @@ def to_table(
     table = build_table(layout, rows, str)
     table.meta.update(format_version=FORMAT_VERSION, version=__version__)
     return table
+
+
+def to_latex(orbits: OrbitFit | Iterable[OrbitFit]) -> str:
+    r"""Write fitted orbits as LaTeX, as ``mlccf orbit --format latex`` does.
+
+    Parameters
+    ----------
+    orbits : OrbitFit, or an iterable of them
+        What `fit_orbit` returns.
+
+    Returns
+    -------
+    str
+        A ``table`` for each object, with a row for each element and a column for each companion.
+        It needs no package. Warnings and failures stand above it as comments.
+
+    Raises
+    ------
+    MlccfError
+        If the items are not orbits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mlccf_cli as mlccf
+    >>> rng = np.random.default_rng(1)
+    >>> time = 2460000 + np.sort(rng.uniform(0, 100, 30))
+    >>> rv = 5 + 20 * np.sin(2 * np.pi * time / 12.3) + rng.normal(0, 0.1, 30)
+    >>> table = {"bjd_tdb": time, "rv_kms": rv, "rv_err_kms": np.full(30, 0.1)}
+    >>> text = mlccf.to_latex(mlccf.fit_orbit(table, period=12.3))
+    >>> print(next(line for line in text.splitlines() if line.startswith("$P$")))
+    $P$ (d) & $12.3$ (fixed) \\
+    """
+    rows = list(orbits) if isinstance(orbits, Iterable) else [orbits]
+    if not all(isinstance(row, OrbitFit) for row in rows):
+        raise MlccfError("to_latex takes orbits. Give what fit_orbit returns.")
+    return latex_tables(rows)

@@ -15,7 +15,22 @@ class OrbitFlag(FlagWord):
     LONG_PERIOD = "long_period", WARNING, "Keep observing, or give --period."
     POOR_COVERAGE = "poor_coverage", WARNING, "Add the missing phases, or give --circular."
     ACTIVITY = "activity", WARNING, "Compare it with the star's rotation."
+    RESIDUAL_PERIOD = "residual_period", WARNING, "Give --companions auto, or --noise activity."
+    RESIDUAL_STRUCTURE = (
+        "residual_structure",
+        WARNING,
+        "Try --noise activity, --companions auto or --trend.",
+    )
+    SECOND_GAMMA = "second_gamma", WARNING, "Give --gamma2."
+    MARGINAL = "marginal", WARNING, "Add exposures, or give fewer --companions."
+    NOT_DETECTED = "not_detected", WARNING, "Quote k_upper_kms, not K."
+    SHORT_CHAIN = "short_chain", WARNING, "Raise --max-steps, or give --known or --circular."
     OUTLIERS = "outliers", OK
     STARS_SWAPPED = "stars_swapped", OK
+    INNER_PAIR = "inner_pair", OK
     NO_TIME = "no_time", OK, "Give --observing-log, and measure them again."
-    UNIT_ASSUMED = "unit_assumed", OK, "Name the column rv_kms or rv_ms."
+    ROWS_REJECTED = "rows_rejected", OK
+    NO_ERRORS = "no_errors", OK
+    COLUMNS_UNUSED = "columns_unused", OK, "--columns can give them a role."
+    UNIT_ASSUMED = "unit_assumed", WARNING, "Give --unit km/s or --unit m/s."
+    TIME_ASSUMED = "time_assumed", WARNING, "Give --time-unit day or --time-unit year."

@@ -1,119 +1,51 @@
-"""One object's orbit, from its velocities: the best of the starts, or the reason for none."""
+"""One object's rows, from its velocities: an orbit for each companion, or the reason for none."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc
 
-from mlccf_cli.base.arrays import Floats, Ints
+from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.flags import FAILED, OK, WARNING, Flag, Note, verdict
 from mlccf_cli.base.orbit_flags import OrbitFlag
-from mlccf_cli.base.settings import INDICATORS, SHAPE_INDICATORS
-from mlccf_cli.base.statistics import TINY, TINY_DOUBLE
+from mlccf_cli.base.orbit_settings import OrbitOptions
 from mlccf_cli.base.text import shortened
-from mlccf_cli.orbits.elements import elements_of
-from mlccf_cli.orbits.fit import Constraints, Keplerian, fit_keplerian, no_orbit, with_hidden_swaps
-from mlccf_cli.orbits.kepler import MAX_ECCENTRICITY
+from mlccf_cli.orbits import elements
+from mlccf_cli.orbits.activity import MAX_POINTS
+from mlccf_cli.orbits.fit import SystemFit, with_unbiased_noise
+from mlccf_cli.orbits.input_checks import input_notes
+from mlccf_cli.orbits.keplerian import K1, Keplerian
+from mlccf_cli.orbits.orbit_checks import orbit_notes
+from mlccf_cli.orbits.periodogram import Periodogram
 from mlccf_cli.orbits.points import Points
-from mlccf_cli.orbits.search import SHORTEST_DAYS, Periodogram, search_periods
+from mlccf_cli.orbits.posterior import CHAIN_LENGTH, Chain, Progress, sample_posterior
+from mlccf_cli.orbits.residual_checks import baseline_notes, residual_notes
+from mlccf_cli.orbits.residuals import residual_columns
+from mlccf_cli.orbits.significance import p_constant, upper_limit
+from mlccf_cli.orbits.system import (
+    Finding,
+    OrbitSystem,
+    bare_model,
+    fit_system,
+    times_needed,
+    wanted_companions,
+)
 from mlccf_cli.records.orbits import Epoch, OrbitFit
 
-MAX_FAP = 1e-3
-"""An orbit that noise would give more often is none."""
-
-RIVAL_COST = 12.0
-"""In chi-square: another period must fit worse by this, which is odds of 400 to 1."""
-
-MIN_SPARE = 3
-"""Points beyond the parameters. With fewer, any period fits."""
-
-MAX_K_ERROR = 0.2
-"""Of K. With more, the turns of the curve were not seen, and the errors are only rough."""
-
 MAX_OUTLIER_SHARE = 0.15
-"""More outliers than this are no accidents: the curve is not one Keplerian."""
-
-INDICATOR_ODDS = 2e-4
-"""For each test of an indicator. All of them together then cry wolf once in 300 stars."""
-
-_SPOTS_KMS = 3.0
-"""Spots move a star by less. Under a larger orbit, a line's shape changes with its place on the
-chip."""
-
-_LONGEST_SPAN = 49_000.0
-"""In days. A greater gap is that between JD, MJD and JD - 2450000."""
-
-_STARTS, _POLISHED_BUDGET = (3, 10), 600
-"""The fewest and the most starts that are fitted, and their number times the points."""
-
-
-@dataclass(frozen=True)
-class OrbitOptions:
-    """The keywords of ``fit_orbit`` that bear on one object."""
-
-    period: float | None = None
-    period_range: tuple[float, float] | None = None
-    circular: bool = False
-    trend: bool = False
+"""More outliers than this are no accidents: the model lacks something."""
 
 
 @dataclass(frozen=True)
 class OrbitDetail:
-    """What lies behind a row, for its picture."""
+    """What lies behind an object's rows, for its picture."""
 
-    fit: Keplerian
-    periodogram: Periodogram
-
-
-def solve_orbit(
-    name: str, epochs: Sequence[Epoch], options: OrbitOptions, notes: Sequence[Note] = ()
-) -> tuple[OrbitFit, OrbitDetail | None]:
-    """The row, and the fit behind it if one was made."""
-    notes = [*_timing_and_frame(epochs), *notes]
-    if any(note.status == FAILED for note in notes):
-        return orbit_row(name, len(epochs), notes), None
-    points = Points.of(epochs, trend=options.trend) if epochs else None
-    needed = MIN_SPARE + 6 - 2 * options.circular - bool(options.period) + options.trend
-    needed += len(points.instruments) - 1 if points else 0
-    if points is None or len({x.bjd for x in epochs}) < needed - 2 * (points.n_stars - 1):
-        text = f"This fit needs usable rows at {needed} different times, and has {len(epochs)}."
-        return orbit_row(name, len(epochs), [OrbitFlag.TOO_FEW_POINTS.note(text), *notes]), None
-
-    usual = min(SHORTEST_DAYS, points.span / 10), 3 * points.span
-    periods = (options.period,) * 2 if options.period else options.period_range or usual
-    constraints = Constraints((periods[0], periods[1]), options.circular)
-    count = int(np.clip(_POLISHED_BUDGET / len(epochs), *_STARTS))
-    starts, periodogram = search_periods(
-        points, constraints.period_range, circular=options.circular, count=count
-    )
-    best, *others = sorted(
-        (fit_keplerian(points, x, constraints) for x in starts), key=lambda x: x.cost
-    )
-    best = with_hidden_swaps(best, points, constraints)
-    detail, fap = OrbitDetail(best, periodogram), _false_alarm(best, points, constraints)
-    if not fap < MAX_FAP:
-        text = f"The best orbit ({1 / best.values[0]:.5g} days) has false-alarm odds of {fap:.2g}."
-        fields: dict[str, Any] = {
-            "fap": fap,
-            "rms_kms": float(np.std(no_orbit(points).residual[points.star == 0])),
-        }
-        return orbit_row(name, len(epochs), [OrbitFlag.NO_ORBIT.note(text), *notes], fields), detail
-
-    fields = elements_of(best, constraints) | {
-        "fap": fap,
-        "outliers": _labels(points, points.epoch[best.noise.weight < 1]),
-        "swapped": _labels(points, points.pairs[0][best.swaps]),
-    }
-    notes = [
-        *_doubts(best, others, constraints, fields),
-        *_activity(best),
-        *_repairs(fields, len(epochs)),
-        *notes,
-    ]
-    return orbit_row(name, len(epochs), notes, fields), detail
+    fit: SystemFit
+    companions: Sequence[Keplerian]
+    """Those of the rows that have elements, in their sequence."""
+    periodograms: Sequence[Periodogram]
+    """Of each of them, beside the others; if there is none, of the search that failed."""
 
 
 def orbit_row(
@@ -123,82 +55,175 @@ def orbit_row(
     return OrbitFit(object=name, n_epochs=n_epochs, **(fields or {}), **verdict(notes))
 
 
-def _timing_and_frame(epochs: Sequence[Epoch]) -> Iterator[Note]:
-    frames, times = sorted({x.frame for x in epochs} - {""}), [x.bjd for x in epochs]
-    if len(frames) > 1:
-        odd = next(x.label for x in epochs if x.frame == frames[0])
-        text = f"Its frames are mixed: some rows are {frames[-1]}, but {odd} is {frames[0]}."
-        yield Flag.MIXED_FRAMES.note(text, "Measure all in one frame.")
-    elif frames == ["as-given"]:
-        text = "The velocities have no barycentric correction, so they may hold the Earth's motion."
-        yield Flag.NO_BERV.note(text, "Measure again with --coords and --site, or --frame.")
-    if times and max(times) - min(times) > _LONGEST_SPAN:
-        text = f"Its times run from {min(times):.1f} to {max(times):.1f}: they have two zeros."
-        yield Flag.TIME_CONFLICT.note(text, "Give full Julian dates in all.", status=FAILED)
+def solve_orbit(
+    name: str,
+    epochs: Sequence[Epoch],
+    options: OrbitOptions,
+    notes: Sequence[Note] = (),
+    progress: Progress = lambda share: None,
+) -> tuple[list[OrbitFit], OrbitDetail | None]:
+    """A row for each companion, and the fit behind them if one was made."""
+    notes = [*input_notes(epochs, options), *notes]
+    if any(note.status == FAILED for note in notes):
+        return [orbit_row(name, len(epochs), notes)], None
+    if not any(x.rv_kms is not None for x in epochs):
+        none = OrbitFlag.TOO_FEW_POINTS.note("It has no usable row.", "See why they failed.")
+        return [orbit_row(name, len(epochs), [none, *notes])], None
 
+    points = Points.of(epochs)
+    has_errors = all(note.flag != OrbitFlag.NO_ERRORS for note in notes)
+    shared = {"p_constant": p_constant(points) if has_errors else None}
+    companions, lack = _affordable(points, options)
+    outcomes, detail = list[Outcome](), None
+    if companions:
+        system = fit_system(points, options, companions)
+        outcomes, detail = _found(system, options, progress)
+        outcomes += [_rejected(system, *x) for x in system.rejected]
+    outcomes += [(lack, {})] * options.n_companions if lack else []
 
-def _labels(points: Points, epochs: Ints) -> tuple[str, ...]:
-    return tuple(points.epochs[i].label for i in np.unique(epochs))
-
-
-def _false_alarm(fit: Keplerian, given: Points, constraints: Constraints) -> float:
-    """An F test, whose noise is taken from the residuals, times the orbits that could have
-    fitted."""
-    count, terms = len(given.rv), fit.n_parameters - given.baseline.shape[1]
-    # Each cost has the variance of its own degrees of freedom, which this undoes.
-    gain = no_orbit(given).cost + given.baseline.shape[1] - fit.cost - fit.n_parameters
-    left = (
-        math.exp(-max(gain, 0) / count)
-        * (count - fit.n_parameters)
-        / (count - given.baseline.shape[1])
-    )
-    single = betainc(max(count - fit.n_parameters, 1) / 2, terms / 2, min(left, 1))
-    low, high = constraints.period_range
-    sharpness = (1 - min(float(np.hypot(*fit.values[2:4])), MAX_ECCENTRICITY)) ** -2
-    return float(-math.expm1(-single * (1 + (1 / low - 1 / high) * given.span) * sharpness))
-
-
-def _doubts(
-    best: Keplerian,
-    others: Sequence[Keplerian],
-    constraints: Constraints,
-    fields: Mapping[str, Any],
-) -> Iterator[Note]:
-    points, frequency = best.points, best.values[0]
-    apart = max(5 * math.sqrt(best.covariance[0, 0]), 0.05 / points.span)
-    share = max(1 - best.n_parameters / len(points.rv), TINY)
-    rivals = [
-        x
-        for x in others
-        if abs(x.values[0] - frequency) > apart and (x.cost - best.cost) * share < RIVAL_COST
+    count = max(options.n_companions, len(detail.companions)) if detail else 1
+    rows = [
+        orbit_row(name, len(points.epochs), [*own, *notes], {**shared, **fields, "companion": i})
+        for i, (own, fields) in enumerate(outcomes[:count], start=1)
     ]
-    if rivals:
-        periods = " or ".join(dict.fromkeys(f"{1 / x.values[0]:.5g}" for x in rivals[:3]))
-        yield OrbitFlag.RIVAL_PERIOD.note(f"A period of {periods} days fits nearly as well.")
-    low, high = constraints.period_range
-    if 1 / frequency > points.span:
-        yield OrbitFlag.LONG_PERIOD.note(
-            f"The period is longer than the {points.span:.4g} days of the data."
+    if detail and (found := rows[: len(detail.companions)]):
+        residuals = residual_columns(detail.fit, found)
+        rows[: len(found)] = [replace(row, residuals=residuals) for row in found]
+    return rows, detail
+
+
+Outcome = tuple[list[Note], dict[str, Any]]
+"""The notes and the fields of one row."""
+
+
+def _affordable(points: Points, options: OrbitOptions) -> tuple[list[Keplerian], list[Note]]:
+    """The companions for which there are enough points, and why there can be no more."""
+    if options.noise == "activity" and len(points) > MAX_POINTS:
+        cause = f"--noise activity takes up to {MAX_POINTS} velocities, and it has {len(points)}."
+        return [], [Flag.TOO_LARGE.note(cause, "Average each night, or fit a season at a time.")]
+    model, times = bare_model(points, options), len(np.unique(points.time))
+    for companion in wanted_companions(points, options):
+        if times < (needed := times_needed(model.plus(companion))):
+            cause = f"This fit needs usable rows at {needed} different times, and has {times}."
+            return list(model.companions), [OrbitFlag.TOO_FEW_POINTS.note(cause)]
+        model = model.plus(companion)
+    return list(model.companions), []
+
+
+def _rejected(system: OrbitSystem, companion: Keplerian, finding: Finding) -> Outcome:
+    fit, period = system.fit, finding.search.fits[0].period(companion)
+    further = " further" * bool(fit.model.companions)
+    cause = (
+        f"The best{further} orbit ({period:.5g} days) has false-alarm odds of {finding.fap:.2g}."
+    )
+    if fit.noise.is_nightly.any():
+        cause += " The exposures of a night may share an error, unless you give --noise white."
+    notes = [OrbitFlag.NO_ORBIT.note(cause, "Give fewer --companions." if further else None)]
+    notes += [] if further else list(baseline_notes(fit))
+    return notes, {"fap": finding.fap, "rms_kms": float(np.std(fit.residual[fit.points.star == 0]))}
+
+
+def _found(
+    system: OrbitSystem, options: OrbitOptions, progress: Progress
+) -> tuple[list[Outcome], OrbitDetail]:
+    """The known companions first, and then the largest amplitude."""
+    if not system.fit.model.companions:
+        return [], OrbitDetail(system.fit, [], [system.rejected[0][1].search.periodogram])
+    fit = with_unbiased_noise(system.fit)
+    companions = sorted(
+        fit.model.companions,
+        key=lambda x: (np.inf if x.rank is None else x.rank, -abs(fit.slots(x)[K1])),
+    )
+    notes, chain = list(residual_notes(system.fit, options)), None
+    shared = elements.noise_fields(fit, fit.values, fit.noise.levels) | elements.fitted_rotation(
+        fit
+    )
+    if options.posterior:
+        chain = sample_posterior(fit, options.seed, options.max_steps, progress)
+        shared |= elements.noise_fields(
+            fit, *(np.median(x, axis=0) for x in (chain.values, chain.levels))
         )
-    elif (
-        low < high
-        and min(frequency - 1 / high, 1 / low - frequency) < math.sqrt(best.covariance[0, 0]) / 2
-    ):
-        yield OrbitFlag.RIVAL_PERIOD.note(
-            "The period lies at an end of the range.", "Widen --period-range."
+        notes += _on_chain(chain)
+    notes += _on_repairs(shared, len(fit.points.epochs))
+
+    outcomes = []
+    for companion in companions:
+        finding = system.findings[companion]
+        fields = shared | {"fap": finding.fap} | _elements(fit, companion, options, chain)
+        if companion in system.undetected:
+            own = [_limited(fit, companion, options, fields)]
+        else:
+            own = list(orbit_notes(fit, companion, finding))
+        if not system.is_firm(companion):
+            own.insert(0, OrbitFlag.MARGINAL.note(f"Its false-alarm odds are {finding.fap:.2g}."))
+        outcomes.append(([*own, *notes], fields))
+    periodograms = [system.findings[x].search.periodogram for x in companions]
+    return outcomes, OrbitDetail(fit, companions, periodograms)
+
+
+def _elements(
+    fit: SystemFit, companion: Keplerian, options: OrbitOptions, chain: Chain | None
+) -> dict[str, Any]:
+    if chain is None:
+        return elements.fitted_elements(fit, companion, options.star_mass)
+    masses = None
+    if options.star_mass:
+        # The same draws for every companion, so that their samples belong together.
+        rng = np.random.default_rng(options.seed)
+        masses = np.abs(rng.normal(*options.star_mass, len(chain.values)))
+    samples = elements.elements_at(fit, companion, chain.values, masses)
+    if fit.noise.process:
+        samples["rotation{}_d"] = np.exp(chain.levels[:, -3])
+    fields = elements.sampled_elements(fit, samples)
+    fields["samples"] |= dict(_noise_samples(fit, chain))
+    return fields
+
+
+def _noise_samples(fit: SystemFit, chain: Chain) -> Iterator[tuple[str, Floats]]:
+    """The noise, and with several instruments the zero point and the noise of each."""
+    noise, points, first = fit.noise, fit.points, fit.points.star == 0
+    kinds = [("jitter", 0), *[("nightly", noise.n_groups)] * bool(noise.is_nightly.any())]
+    share = np.bincount(noise.group[first], minlength=noise.n_groups) / first.sum()
+    for kind, start in kinds:
+        yield f"{kind}_kms", np.sqrt(chain.levels[:, start : start + noise.n_groups] @ share)
+    if noise.process:
+        yield "activity_kms", np.sqrt(chain.levels[:, -4])
+    for k, name in enumerate(points.instruments if len(points.instruments) > 1 else ()):
+        group = noise.group[points.instrument == k][0]
+        yield f"gamma_kms_{name}", chain.values[:, k]
+        yield from ((f"{x}_kms_{name}", np.sqrt(chain.levels[:, i + group])) for x, i in kinds)
+
+
+def _limited(
+    fit: SystemFit, companion: Keplerian, options: OrbitOptions, fields: dict[str, Any]
+) -> Note:
+    """Adds the upper limits to the fields."""
+    if "samples" in fields:
+        limit = float(np.percentile(fields["samples"]["k_kms"], 95))
+    else:
+        limit = (
+            upper_limit(fit, companion)
+            if companion.known.get("k_kms", (0, 1))[1]
+            else fields["k_kms"]
         )
-    if fields["k_err_kms"] > MAX_K_ERROR * fields["k_kms"] or fields["e"] > MAX_ECCENTRICITY - 0.02:
-        yield OrbitFlag.POOR_COVERAGE.note(
-            "The data leave the curve's turns open, so the elements are rough."
-        )
-    if points.n_stars > 1 and fields["k2_kms"] < 3 * fields["k2_err_kms"]:
-        yield OrbitFlag.POOR_COVERAGE.note(
-            "The second star does not move against the first.",
-            "It may be a third star, or the sky.",
+    fields["k_upper_kms"] = limit
+    if options.star_mass:
+        orbit = fields["period_d"], fields["e"], options.star_mass.value
+        fields["m_sini_upper_mearth"] = elements.mass_at(limit, *orbit)
+    shape = ", for a circular orbit" * companion.is_circular
+    cause = f"The velocities do not show this companion: K is under {limit:.3g} km/s (95%{shape})."
+    return OrbitFlag.NOT_DETECTED.note(cause)
+
+
+def _on_chain(chain: Chain) -> Iterator[Note]:
+    if chain.length < CHAIN_LENGTH:
+        yield OrbitFlag.SHORT_CHAIN.note(
+            f"The chain's {chain.steps} steps are only {chain.length:.0f} autocorrelation times, "
+            f"not {CHAIN_LENGTH}, so the intervals are rough."
         )
 
 
-def _repairs(fields: Mapping[str, Any], n_epochs: int) -> Iterator[Note]:
+def _on_repairs(fields: Mapping[str, Any], n_epochs: int) -> Iterator[Note]:
     if swapped := fields["swapped"]:
         yield OrbitFlag.STARS_SWAPPED.note(f"The two stars were exchanged in {shortened(swapped)}.")
     if outliers := fields["outliers"]:
@@ -206,29 +231,3 @@ def _repairs(fields: Mapping[str, Any], n_epochs: int) -> Iterator[Note]:
         yield OrbitFlag.OUTLIERS.note(
             f"Weighted down for lying far from the curve: {shortened(outliers)}.", status=status
         )
-
-
-def _activity(fit: Keplerian) -> Iterator[Note]:
-    points, found = fit.points, []
-    for name in INDICATORS + SHAPE_INDICATORS * bool(fit.values[4] < _SPOTS_KMS):
-        values = np.array([x.indicators.get(name, np.nan) for x in points.epochs])
-        rows = np.flatnonzero(np.isfinite(values))
-        angle, zeros = 2 * np.pi * fit.values[0] * points.time[rows], points.baseline[rows]
-        if _odds(values[rows], zeros, [points.rv[rows]]) < INDICATOR_ODDS:
-            found.append(f"{name} follows the velocities")
-        elif _odds(values[rows], zeros, [np.cos(angle), np.sin(angle)]) < INDICATOR_ODDS:
-            found.append(f"{name} shares their period")
-    if found:
-        yield OrbitFlag.ACTIVITY.note(f"The signal may be the star's own: {'; '.join(found)}.")
-
-
-def _odds(values: Floats, zeros: Floats, terms: Sequence[Floats]) -> float:
-    """That noise would let these terms explain as much."""
-    spare = len(values) - zeros.shape[1] - len(terms)
-    if spare < MIN_SPARE or not np.ptp(values):
-        return 1.0
-    without, with_ = (
-        np.sum((values - x @ np.linalg.lstsq(x, values, rcond=None)[0]) ** 2)
-        for x in (zeros, np.column_stack([zeros, *terms]))
-    )
-    return float(betainc(spare / 2, len(terms) / 2, min(with_ / max(without, TINY_DOUBLE), 1)))

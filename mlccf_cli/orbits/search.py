@@ -1,198 +1,312 @@
-"""Where to start: the periodogram's peaks, each with its best orbit of a coarse grid."""
+"""The search for one more companion: many starts, all followed downhill, and the best refined."""
 
-import math
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlccf_cli.base.arrays import Floats, Ints, Single, row_dot
-from mlccf_cli.base.statistics import TINY
-from mlccf_cli.orbits.kepler import true_anomaly
-from mlccf_cli.orbits.points import Points
+from mlccf_cli.base.arrays import Floats
+from mlccf_cli.orbits import starts
+from mlccf_cli.orbits.activity import SpotProcess
+from mlccf_cli.orbits.fit import SystemFit, refine
+from mlccf_cli.orbits.keplerian import K1, K2, PERIOD, SLOTS, Geometry, Keplerian
+from mlccf_cli.orbits.model import OrbitModel
+from mlccf_cli.orbits.periodogram import Periodogram, frequency_grid, highest_peaks, sinusoid_power
+from mlccf_cli.orbits.solver import Descent, Trials
 
 SHORTEST_DAYS = 0.2
 """About the shortest period of two stars on the main sequence, and of a planet."""
 
-_HARMONICS, _OVERSAMPLING, _MAX_FREQUENCIES = 3, 6, 600_000
-"""An eccentric orbit has much of its power in so many harmonics. The grid has so many points to a
-peak, and no more than so many in all."""
+_HARMONICS = 3
+"""An eccentric orbit has much of its power in so many."""
 
-_ECCENTRICITIES = {0.0: 1, 0.3: 10, 0.55: 20, 0.72: 36, 0.85: 64}
-"""Those of the grid, with the number of times of periastron that each needs."""
-
-_NUDGES = (-0.09, 0.0, 0.09)
+_NUDGES = (-0.07, 0.0, 0.07)
 """In cycles over the whole span: each peak is tried beside its top too."""
 
-_TABLE = 2048
-"""Points in a turn of the tabulated orbits."""
+_PEAK_BUDGET, _PEAKS = 70_000, (12, 900)
+"""Peaks times nights times epochs, and the fewest and most peaks. With many nights the true
+peak stands out; with few, it hides among hundreds."""
 
-_PEAK_BUDGET, _MIN_PEAKS, _MAX_PEAKS = 6000, 8, 150
-"""Peaks times points. With many points the true peak stands out, so fewer need be tried."""
+_STEPS = 20
+"""Of the descent from each start."""
 
-_SINGULAR = 1e-5
-"""Two shapes that differ by less than this are one, as at a period of just a day."""
+_REFINED, _HOPELESS = 5, 25.0
+"""At most so many periods get noise of their own, and none whose cost is higher by this much for
+each exposure of a night."""
 
-_WILD_SPREADS = 5.0
-"""For the search, a point is held within so many robust spreads of the median."""
+_ALIASES = 8
+"""Of the best orbit, that are tried."""
+
+_SAME_PEAK = 0.05
+"""In cycles over the whole span."""
+
+_ROUND = 0.2
+"""An orbit of a smaller eccentricity hides no other."""
+
+_ECCENTRIC = 0.6
+"""From here on, multiples of the period are tried."""
+
+_DOUBTFUL_PAIRS = 6
+"""In so many exposures, those in which the stars are closest, an exchange is tried afresh."""
 
 
 @dataclass(frozen=True)
-class Periodogram:
-    """In cycles a day, with the power of a sinusoid and that with its harmonics."""
+class PeriodSearch:
+    """What a search found."""
 
-    frequency: Floats
-    power: Floats
-    with_harmonics: Floats
-
-
-@dataclass(frozen=True)
-class Start:
-    """An orbit of the grid."""
-
-    frequency: float
-    longitude: float
-    h: float
-    k: float
+    fits: list[SystemFit]
+    """Each at another period, the likeliest first."""
+    periodogram: Periodogram
 
 
-def search_periods(
-    points: Points, period_range: tuple[float, float], *, circular: bool, count: int
-) -> tuple[list[Start], Periodogram]:
-    """So many starts of different periods, the best first."""
-    low, high = 1 / period_range[1], 1 / period_range[0]
-    first, second = points.pairs
-    if is_pair := len(second) > len(points.epochs) / 2:
-        # The difference of two stars has no zero point, and its size does not mind a swap.
-        time, rv = points.time[first], points.rv[first] - points.rv[second]
-        error = np.asarray(np.hypot(points.error[first], points.error[second]))
-        baseline = points.baseline[first, :0]
-    else:
-        own = points.star == 0
-        time, rv, error, baseline = (
-            x[own] for x in (points.time, points.rv, points.error, points.baseline)
-        )
-    error, rv = np.maximum(error, np.median(error)), np.asarray(_tamed(rv, baseline))
-    periodogram = _periodogram(time, rv, error, low, high, points.span)
-    wanted = int(np.clip(_PEAK_BUDGET / len(rv), _MIN_PEAKS, _MAX_PEAKS))
-    powers = [periodogram.power, periodogram.with_harmonics]
-    if is_pair:
-        powers.append(_periodogram(time, np.abs(rv), error, low, high, points.span).with_harmonics)
-    peaks = np.unique(np.concatenate([_peaks(power, wanted // 2) for power in powers]))
-    tried = periodogram.frequency[peaks, None] + np.array(_NUDGES) / points.span * (low < high)
-    gains, starts = _best_orbits(
-        time,
-        rv / error,
-        baseline / error[:, None],
-        1 / error,
-        tried.clip(low, high).ravel(),
-        circular,
-        is_pair,
+def usual_periods(span: float) -> tuple[float, float]:
+    """The periods that are searched unless the user says otherwise."""
+    return min(SHORTEST_DAYS, span / 10), 3 * span
+
+
+def seek(base: SystemFit, companion: Keplerian, former: SystemFit | None = None) -> PeriodSearch:
+    """Add a companion to a fit. ``former`` is a fit that already has it, and competes."""
+    frequency = frequency_grid(companion.periods, base.points.span)
+    size = base.points.n_nights * len(base.points) / base.points.n_stars
+    effort = int(np.clip(_PEAK_BUDGET / size, *_PEAKS))
+    views = [base]
+    if not base.noise.covariance.is_diagonal or base.noise.outliers.any():
+        # The noise has taken up the signal: a passage as outliers, a slow orbit as nightly errors.
+        views.append(replace(base, noise=base.noise.white(base.residual)))
+    fits, pool, powers = [former] if former else [], [], []
+    for view in views:
+        values = []
+        for direction in directions(view):
+            rough = view is not base and _has_many_nights(view)
+            powers.append(sinusoid_power(view, frequency, direction, rough=rough))
+            orbits = _proposals(view, companion, frequency, powers[-1], direction, effort)
+            values.append(_start_values(view, companion, orbits))
+        values += _unlabelled(view, companion, frequency, effort)
+        trials = _descent(view, companion).run(np.concatenate(values), _STEPS, 0.05)
+        order = _distinct(trials, base.model.plus(companion))[: max(effort // 8, 6)]
+        pool.append(trials.values[order])
+        fits.append(_refined(base, companion, trials, order[0]))
+
+    # The rest compete again under the noise of the best, which is nearer the truth.
+    candidates, done = np.concatenate(pool), None
+    for _ in range(3):
+        if (best := min(fits, key=lambda x: x.evidence_cost)) is done:
+            break
+        aliases = _aliases(best, companion, frequency)
+        fits += list(_challengers(best, companion, np.concatenate([candidates, *aliases]), fits))
+        done = best
+    fits.sort(key=lambda x: x.evidence_cost)
+    fits[0] = _with_swaps_settled(fits[0], companion)
+    periods = np.array([x.period(companion) for x in fits])
+    return PeriodSearch(
+        [fits[i] for i in _first_of_each_peak(periods, base.points.span)],
+        Periodogram(frequency, powers[0]),
     )
-    chosen: list[Start] = []
-    for start in (starts[i] for i in np.argsort(-gains)):
-        if len(chosen) < count and all(
-            abs(start.frequency - x.frequency) * points.span > 1 / 4 for x in chosen
-        ):
-            chosen.append(start)
-    return chosen, periodogram
 
 
-def _tamed(rv: Floats, baseline: Floats) -> Floats:
-    """Less the zero points, and with a wild point drawn in."""
-    for zero in baseline.T:
-        if np.isin(zero, (0, 1)).all() and zero.any():
-            rv = rv - zero * np.median(rv[zero > 0])
-    reach = _WILD_SPREADS * np.quantile(np.abs(rv), 0.8)
-    return np.clip(rv, -reach, reach) if reach else rv
+def seek_sinusoid(base: SystemFit, companion: Keplerian, least_gain: float) -> SystemFit | None:
+    """The quick search of the residuals: the highest peak, unless it gains less in chi-square."""
+    frequency, found = frequency_grid(companion.periods, base.points.span), []
+    squares = float(base.residual @ base.noise.covariance.solve(base.residual))
+    for direction in directions(base):
+        power = sinusoid_power(base, frequency, direction)
+        if power.max() * squares > least_gain:
+            peaks = frequency[highest_peaks(power, 6)]
+            orbits = starts.grid_orbits(base, peaks, direction, circular=True)[1]
+            found.append(_start_values(base, companion, orbits))
+    if not found:
+        return None
+    trials = _descent(base, companion).run(np.concatenate(found), _STEPS)
+    return _refined(base, companion, trials, _distinct(trials, base.model.plus(companion))[0])
 
 
-def _periodogram(
-    time: Floats, rv: Floats, error: Floats, low: float, high: float, span: float
-) -> Periodogram:
-    from astropy.timeseries import LombScargle
-
-    if not np.ptp(rv) or low == high:
-        return Periodogram(np.array([low]), np.zeros(1), np.zeros(1))
-    step = max(min(1 / (_OVERSAMPLING * span), (high - low) / 8), (high - low) / _MAX_FREQUENCIES)
-    frequency = low + step * np.arange(math.floor((high - low) / step) + 1)
-    model = LombScargle(time, rv, error)
-    with np.errstate(all="ignore"):
-        powers = [
-            model.power(n * frequency, method="fast", assume_regular_frequency=True)
-            for n in range(1, _HARMONICS + 1)
-        ]
-    each = np.nan_to_num(powers, posinf=0, neginf=0).clip(0, 1)
-    return Periodogram(frequency, each[0], each.sum(axis=0))
+def directions(fit: SystemFit) -> list[Floats]:
+    """The ways in which a companion may move the points, relative to the first star's."""
+    star, residual, (first, second) = fit.points.star, fit.residual, fit.points.pairs
+    if fit.points.n_stars == 1:
+        return [np.ones(len(star))]
+    if fit.model.companions:  # It may circle both stars, or either.
+        return [np.ones(len(star)), 1.0 - star, 1.0 * star]
+    residual = residual * ~fit.noise.outliers
+    spreads = [np.std(residual[star == k]) + fit.points.error.min() for k in range(2)]
+    ratio = -spreads[1] / spreads[0]
+    if len(first) > len(star) / 4:
+        one, two = (x - x.mean() for x in (residual[first], residual[second]))
+        agreement = one @ two / (np.linalg.norm(one) * np.linalg.norm(two) + 1e-100)
+        ratio *= float(np.clip(-2 * agreement, -1, 1))
+    return [np.where(star, ratio, 1.0)]
 
 
-def _peaks(power: Floats, count: int) -> Ints:
-    padded = np.r_[-1, power, -1]
-    tops = np.flatnonzero((power > padded[:-2]) & (power >= padded[2:]))
-    return tops[np.argsort(-power[tops])[:count]]
+def with_rotation(fit: SystemFit, process: SpotProcess) -> SystemFit:
+    """Refined with activity, whose rotation period is sought afresh in the residuals."""
+    plain = replace(fit, noise=fit.noise.white(fit.residual))
+    shortest, longest = np.exp(process.limits[2:4, 0])
+    frequency = frequency_grid((shortest / 3, longest), fit.points.span)
+    peaks = frequency[highest_peaks(sinusoid_power(plain, frequency, 1.0 - fit.points.star), 4)]
+    periods = np.outer([1, 2, 3], 1 / peaks).ravel()
+    return refine(replace(fit, noise=fit.noise.with_activity(process, fit.residual, periods)))
 
 
-@cache
-def _table(e: float) -> Floats:
-    cosine, sine = true_anomaly(2 * np.pi * (np.arange(_TABLE) + 1 / 2) / _TABLE, e)
-    return np.array([cosine + e, -sine], Single)
+def settled(fit: SystemFit) -> SystemFit:
+    """Refined after a companion has come or gone, which may change the noise altogether."""
+    fit = refine(fit.with_fresh_noise())
+    return with_rotation(fit, fit.noise.process) if fit.noise.process else fit
 
 
-def _best_orbits(
-    time: Floats,
-    pulls: Floats,
-    baseline: Floats,
-    root: Floats,
-    frequencies: Floats,
-    circular: bool,
-    may_swap: bool,
-) -> tuple[Floats, list[Start]]:
-    """For each frequency. Given e and the periastron, K cos(omega) and K sin(omega) are linear."""
-    basis = (
-        np.linalg.svd(baseline, full_matrices=False)[0].astype(Single)
-        if baseline.size
-        else baseline.astype(Single)
-    )
-    pulls, root = pulls - basis @ (basis.T @ pulls), root / root.max()
-    pulls = (pulls / max(float(np.linalg.norm(pulls)), TINY)).astype(Single)
-    turns = (np.outer(frequencies, time) % 1 * _TABLE).astype(np.int32)
-    best, rows = np.full((5, len(frequencies)), -1.0), np.arange(len(frequencies))
-    for e, count in _ECCENTRICITIES.items() if not circular else [(0.0, 1)]:
-        offsets = (np.arange(count) * _TABLE // count).astype(np.int32)
-        shapes = _table(e).take((turns[:, None] + offsets[:, None]) % _TABLE, axis=1) * root.astype(
-            Single
+def _has_many_nights(fit: SystemFit) -> bool:
+    return fit.points.n_nights > 5 * fit.model.n_free + 30
+
+
+def _proposals(
+    view: SystemFit,
+    companion: Keplerian,
+    frequency: Floats,
+    power: Floats,
+    direction: Floats,
+    effort: int,
+) -> Geometry:
+    span, circular = view.points.span, companion.is_circular
+    peaks = highest_peaks(power, effort // 2)
+    if not circular:
+        overtones = (
+            sinusoid_power(view, n * frequency, direction, rough=_has_many_nights(view))
+            for n in range(2, _HARMONICS + 1)
         )
-        shapes -= shapes @ basis @ basis.T
-        gain, amounts = _two_terms(shapes, pulls, may_swap)
-        top = gain.argmax(axis=1)
-        found = np.array(
-            [gain[rows, top], rows * 0 + e, offsets[top] / _TABLE, *amounts[:, rows, top]]
-        )
-        best = np.where(found[0] > best[0], found, best)
-    gains, es, phases, omegas = *best[:3], np.arctan2(best[4], best[3])
-    columns = frequencies, 2 * np.pi * phases + omegas, es * np.cos(omegas), es * np.sin(omegas)
-    return gains, [Start(*map(float, row)) for row in zip(*columns, strict=True)]
+        peaks = np.union1d(peaks, highest_peaks(sum(overtones, power), effort // 2))
+    # One eccentric orbit can mimic two whose periods are as 2 to 1.
+    resonant = [n / view.period(x) for x in view.model.companions for n in (1 / 2, 2)]
+    tried = np.r_[frequency[peaks], resonant][:, None] + np.array(_NUDGES) / span
+    tried = np.unique(tried.clip(frequency[0], frequency[-1]))
+    gains, orbits = starts.grid_orbits(view, tried, direction, circular=circular)
+    order = np.argsort(-gains)
+    order = order[_first_of_each_peak(orbits.period[order], span / 4)][: max(effort // 3, 8)]
+    found = [starts.chosen(orbits, order)]
+    if not circular:
+        # The grid's best may be a spike, where a round orbit lies nearer the truth.
+        round_ones = frequency[highest_peaks(power, max(effort // 12, 3))]
+        found.append(starts.grid_orbits(view, round_ones, direction, circular=True)[1])
+        gains, orbits = starts.passage_orbits(view, companion.periods, direction, min(effort, 24))
+        found.append(starts.chosen(orbits, np.argsort(-gains)[:6]))
+    if len(companion.known) > circular:
+        # What is known may move the best orbit far from the grid's.
+        best, omega = starts.chosen(found[0], [0]), np.arange(8) * np.pi / 4
+        t_peri = best.t_peri + best.period * (omega - best.omega) / (2 * np.pi)
+        period = np.array(companion.known.get("period_d", best.period)[0])
+        found.append(Geometry(period, t_peri, np.array(0.3), omega))
+    return starts.joined(found)
 
 
-def _two_terms(shapes: Floats, pulls: Floats, may_swap: bool) -> tuple[Floats, Floats]:
-    """The share that the best sum of two shapes explains, and their amounts."""
-    cc, cs, ss = (row_dot(shapes[i], shapes[j]) for i, j in ((0, 0), (0, 1), (1, 1)))
-    free = np.maximum(cc * ss - cs**2, _SINGULAR * (cc + ss) ** 2 + TINY)
+def _descent(view: SystemFit, companion: Keplerian) -> Descent:
+    """The noise is still to be found, so each trial scales it: at most down to the errors."""
+    covariance = view.noise.covariance
+    least = float(np.mean(view.points.error**2 * covariance.inverse_diagonal))
+    return Descent(view.model.plus(companion), view.points, covariance, view.swaps, least)
 
-    def fitted(values: Floats) -> tuple[Floats, Floats]:
-        c, s = (row_dot(shape, values) for shape in shapes)
-        amounts = np.array([ss * c - cs * s, cc * s - cs * c]) / free
-        return amounts[0] * c + amounts[1] * s, amounts
 
-    gain, amounts = fitted(pulls)
-    for model in (None, shapes[0], shapes[1]) if may_swap else ():
-        trial = amounts
-        for _ in range(2):
-            model = (
-                np.einsum("i...,i...n->...n", trial.astype(Single), shapes)
-                if model is None
-                else model
-            )
-            (better, trial), model = fitted(np.abs(pulls) * np.sign(model)), None
-        gain, amounts = np.maximum(gain, better), np.where(better > gain, trial, amounts)
-    return gain, amounts
+def _start_values(view: SystemFit, companion: Keplerian, orbits: Geometry) -> Floats:
+    slots = companion.slots_for(orbits)
+    values = np.c_[np.tile(view.values, (len(slots), 1)), slots]
+    if loose := [x for x in view.model.shapes if np.linalg.norm(view.values[x]) > _ROUND]:
+        # The others' eccentricities may have stood in for this companion.
+        rounded = values.copy()
+        for shape in loose:
+            rounded[:, shape] = 0
+        values = np.r_[values, rounded]
+    return _descent(view, companion).linear(values)
+
+
+def _unlabelled(
+    view: SystemFit, companion: Keplerian, frequency: Floats, effort: int
+) -> list[Floats]:
+    """Starts for two stars that may often have been taken for each other."""
+    if view.model.companions or 4 * len(view.swaps) < len(view.points):
+        return []
+    amplitude, orbits = starts.unlabelled_orbits(view, frequency, max(effort // 6, 6))
+    slots = companion.slots_for(orbits)
+    slots[:, K1] = slots[:, K2] = amplitude / 2
+    return [np.c_[np.tile(view.values, (len(slots), 1)), slots]]
+
+
+def _first_of_each_peak(periods: Floats, span: float) -> list[int]:
+    """The places of those periods that differ from all before them."""
+    cycles, kept = span / periods, list[int]()
+    is_open = np.ones(len(periods), bool)
+    for i in range(len(periods)):
+        if is_open[i]:
+            kept.append(i)
+            is_open &= np.abs(cycles - cycles[i]) > _SAME_PEAK
+    return kept
+
+
+def _distinct(trials: Trials, model: OrbitModel) -> list[int]:
+    """The best trial at each period, the likeliest first for a prior that is flat in ln P."""
+    periods = trials.values[:, PERIOD - SLOTS]
+    order = np.argsort(trials.cost + model.crowding(trials.values) - 2 * np.log(periods))
+    return list(order[_first_of_each_peak(periods[order], model.points.span)])
+
+
+def _refined(like: SystemFit, companion: Keplerian, trials: Trials, i: int) -> SystemFit:
+    if companion not in like.model.companions:
+        like = like.plus(companion, trials.values[i, -SLOTS:])
+    return settled(like.moved(trials.values[i], trials.swaps[i]))
+
+
+def _aliases(best: SystemFit, companion: Keplerian, frequency: Floats) -> list[Floats]:
+    """Starts at the periods that mimic the best orbit, with its outliers and swaps known."""
+    if _has_many_nights(best):
+        return []  # They are among the highest peaks, and so have been tried.
+    view, slots = best.without(companion), best.slots(companion)
+    view = view.moved(view.values, best.swaps)
+    direction = np.where(view.points.star, -slots[K2], slots[K1]) / (np.abs(slots[K1:]).max() or 1)
+    peaks = frequency[highest_peaks(sinusoid_power(view, frequency, direction), _ALIASES)]
+    orbits = starts.grid_orbits(view, peaks, direction, circular=companion.is_circular)[1]
+    values = np.c_[np.tile(view.values, (len(peaks), 1)), companion.slots_for(orbits)]
+    return [best.descent().linear(values)]
+
+
+def _challengers(
+    best: SystemFit,
+    companion: Keplerian,
+    candidates: Floats,
+    fits: Sequence[SystemFit],
+) -> Iterator[SystemFit]:
+    points, orbit = best.points, companion.geometry(best.slots(companion))
+    descent = best.descent(least_scale=1.0)
+    values = [best.values[None], candidates]
+    if orbit.e > _ECCENTRIC and "period_d" not in companion.known:
+        signal = best.model.signal(best.values, companion)
+        slots = companion.slots_for(starts.multiples_of(orbit, best, signal))
+        others = np.tile(best.values[:-SLOTS], (len(slots), 1))
+        values.append(descent.linear(np.c_[others, slots]))
+    trials = descent.run(np.concatenate(values), _STEPS, 0.05)
+    costs = trials.cost + best.model.crowding(trials.values)
+    margin = _HOPELESS * len(points) / len(points.night_starts)
+    cycles = np.array([points.span / x.period(companion) for x in fits])
+    for i in _distinct(trials, best.model)[:_REFINED]:
+        is_new = np.abs(points.span / trials.values[i, PERIOD - SLOTS] - cycles).min() > _SAME_PEAK
+        if costs[i] < costs[0] + (margin if is_new else -1):
+            yield refine(best.moved(trials.values[i], trials.swaps[i]).with_fresh_noise())
+
+
+def _with_swaps_settled(fit: SystemFit, companion: Keplerian) -> SystemFit:
+    """A swap near a conjunction can bend the curve to itself, so the likeliest are tried afresh."""
+    first, second = fit.points.pairs
+    for _ in range(3 if len(first) else 0):
+        apart = fit.points.rv[first] - fit.points.rv[second]
+        expected = apart - fit.residual[first] + fit.residual[second]
+        trials = []
+        for i in np.argsort(apart * expected)[:_DOUBTFUL_PAIRS]:
+            trial = fit.moved(fit.values, fit.swaps ^ (np.arange(len(first)) == i))
+            if trial.cost < fit.cost + 10 * _HOPELESS:
+                trials.append(refine(trial, may_swap=False))
+        if (best := min(trials, key=lambda x: x.cost, default=fit)).cost > fit.cost - 1:
+            break
+        fit = best
+    if 2 * fit.swaps.sum() > len(first) and len(fit.model.companions) == 1:
+        # The mirror image keeps most of the labels.
+        values = fit.values.copy()
+        values[K1 - SLOTS :] = -fit.slots(companion)[[K2, K1]]
+        mirrored = fit.moved(values, ~fit.swaps)
+        mirrored = mirrored.moved(mirrored.descent().linear(values[None])[0])
+        fit = min(fit, refine(mirrored.with_fresh_noise()), key=lambda x: x.cost)
+    return fit

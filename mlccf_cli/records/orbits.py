@@ -3,6 +3,7 @@ out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,24 +13,36 @@ class Epoch:
     label: str
     """By which the user finds it."""
     bjd: float
-    rv_kms: float
-    error_kms: float
+    rv_kms: float | None = None
+    error_kms: float | None = None
     rv2_kms: float | None = None
     error2_kms: float | None = None
     instrument: str = ""
     """Those that share this share a zero point."""
     frame: str = ""
     indicators: Mapping[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    """The flags for which its measurement was warned of."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class OrbitFit:
-    """The Keplerian orbit of one star or binary, with the errors of its elements.
+    """The Keplerian orbit of one companion or binary, with the errors of its elements.
 
     `fit_orbit` returns these frozen records. There is an attribute for each column under "Columns"
     in docs/orbits.md, and a name ends in its unit, as in ``period_d`` (days) and ``k_kms``. A
     missing number is None, and so is the error of an element that was held. There are no elements
     if and only if ``status`` is ``"failed"``; ``message`` then gives the cause.
+
+    Attributes
+    ----------
+    residuals : dict of str to ndarray
+        The columns of ``--residuals``, with a value for each epoch of the object. NaN marks a star
+        that an epoch lacks.
+    samples : dict of str to ndarray
+        With ``posterior``, the samples of each element, under its column's name.
+    intervals : dict of str to (float, float)
+        With ``posterior``, the 16th and 84th percentiles of each element.
 
     Examples
     --------
@@ -82,3 +95,30 @@ class OrbitFit:
     status: str
     flags: tuple[str, ...] = ()
     message: str = ""
+    companion: int = 1
+    t_conj_bjd: float | None = None
+    t_conj_err_bjd: float | None = None
+    a1_sini_rsun: float | None = None
+    a1_sini_err_rsun: float | None = None
+    a2_sini_rsun: float | None = None
+    a2_sini_err_rsun: float | None = None
+    gamma2_kms: float | None = None
+    gamma2_err_kms: float | None = None
+    m_sini_mearth: float | None = None
+    m_sini_err_mearth: float | None = None
+    m_sini_mjup: float | None = None
+    m_sini_err_mjup: float | None = None
+    a_au: float | None = None
+    a_err_au: float | None = None
+    rotation_d: float | None = None
+    rotation_err_d: float | None = None
+    k_upper_kms: float | None = None
+    m_sini_upper_mearth: float | None = None
+    p_constant: float | None = None
+    nightly_kms: float | None = None
+    activity_kms: float | None = None
+    residuals: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    samples: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    intervals: Mapping[str, tuple[float, float]] = field(
+        default_factory=dict, repr=False, compare=False
+    )

@@ -33,3 +33,6 @@ if __name__ == "__main__":
         run("todcor", BINARY, DATA / "series/kic6778289_apogee_sb2", "-o", folder / "kic.csv")
         print(run("orbit", folder / "kic.csv", "--plot", folder, "--format", "table").stdout)
         keep(min(folder.glob("*_orbit.png")), "orbit.png")
+        planets = sorted((DATA / "velocities/upsand").iterdir())
+        run("orbit", *planets, "--unit", "m/s", "--companions", 3, "--plot", folder / "planets")
+        keep(folder / "planets/9826_orbit.png", "orbit_system.png")
