@@ -5,7 +5,7 @@ import json
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -133,6 +133,10 @@ def hot(*parts: sources.Source, has_helium: bool = False) -> LineList:
     return replace(lines, spans=WHOLE)
 
 
+def supergiant(kilokelvin: str) -> LineList:
+    return hot(sources.supergiant(kilokelvin), has_helium=kilokelvin != "10")
+
+
 def white_dwarf(kelvin: int) -> LineList:
     lines = hot_star(sources.white_dwarf(kelvin), 1.0, has_helium=False, widest_kms=4000)
     return cut(lines, FIRST_ANGSTROM, 13_500)
@@ -216,6 +220,15 @@ RECIPES = [
         2,
         "Pollux, DESI",
         lambda: hot(sources.vega(), desi("A", 0.9, 0.7)),
+    ),
+    *(
+        Recipe(name, name, "I", name == "B3I", error, "MINATO", partial(supergiant, kilokelvin))
+        for name, kilokelvin, error in (
+            ("O8I", "325", 10),
+            ("B1I", "22", 8),
+            ("B3I", "16", 5),
+            ("A0I", "10", 5),
+        )
     ),
     Recipe("A3V", "A3V", "AF", False, 2, "DESI", lambda: hot(desi("A", 0.45, 0.7))),
     Recipe("A7V", "A7V", "AF", True, 2, "DESI", lambda: hot(desi("A", 0.05))),

@@ -71,6 +71,12 @@ def minato(kilokelvin: str) -> Source:
     return _text("MINATO", f"library/hot_minato/T{kilokelvin}g*", 1.5)
 
 
+@cache
+def supergiant(kilokelvin: str) -> Source:
+    """The same at a low gravity."""
+    return _text("MINATO", f"multiples/supergiant_models/T{kilokelvin}g*", 1.5)
+
+
 def vega() -> Source:
     """H-alpha of a model of Vega."""
     return _text("Pollux", "library/hot_halpha/*.spec", 2.0)

@@ -19,11 +19,16 @@ class SpectralType(NamedTuple):
     """Ten to a class, from O0. For a white dwarf, its own number."""
     is_giant: bool
     is_white_dwarf: bool
+    is_supergiant: bool = False
 
     def distance(self, other: "SpectralType") -> float:
         """In subclasses. Another luminosity counts as six, and a white dwarf is near no other."""
         apart = 6 * (self.is_giant != other.is_giant) + 99 * (
             self.is_white_dwarf != other.is_white_dwarf
+        )
+        # The built-in supergiants are hot, and serve only one that is asked for by its class.
+        apart += 99 * (other.is_supergiant > self.is_supergiant) + 6 * (
+            self.is_supergiant > other.is_supergiant
         )
         return abs(self.step - other.step) + apart
 
@@ -36,7 +41,10 @@ def parse_type(text: str) -> SpectralType | None:
     if letter == "DA":
         return SpectralType(float(number or 3), False, True)
     return SpectralType(
-        10 * CLASSES.index(letter) + float(number or 5), size not in ("", "IV", "V"), False
+        10 * CLASSES.index(letter) + float(number or 5),
+        size not in ("", "IV", "V"),
+        False,
+        size in ("I", "IA", "IAB", "IB"),
     )
 
 

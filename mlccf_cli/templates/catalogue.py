@@ -45,7 +45,7 @@ class StarType:
     @property
     def is_hot(self) -> bool:
         """Whether it has few lines but those of hydrogen and helium."""
-        return self.group in ("OB", "BA", "DA")
+        return self.group in ("OB", "BA", "I", "DA")
 
 
 @cache
