@@ -27,6 +27,7 @@ validate: $(VENV)/.extra-validate
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.atmosphere
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.orbits
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.binaries
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.multiples
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.unattended
 
 bench: $(VENV)/.extra-bench

@@ -18,6 +18,7 @@ __all__ = [
     "Template",
     "coadd",
     "combine",
+    "disentangle",
     "fit_orbit",
     "measure",
     "measure_series",
@@ -31,6 +32,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from mlccf_cli.api.disentangle import disentangle
     from mlccf_cli.api.exposures import combine, measure, todcor
     from mlccf_cli.api.orbits import fit_orbit
     from mlccf_cli.api.series import measure_series, todcor_series
@@ -53,6 +55,7 @@ _HOMES = {
     "Template": "templates.template",
     "coadd": "api.templates",
     "combine": "api.exposures",
+    "disentangle": "api.disentangle",
     "fit_orbit": "api.orbits",
     "measure": "api.exposures",
     "measure_series": "api.series",

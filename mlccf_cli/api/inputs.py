@@ -2,15 +2,20 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import is_path
+from mlccf_cli.batch.attempts import attempt_each_star
+from mlccf_cli.batch.ledger import Advance
 from mlccf_cli.formats.files.inputs import Input, expand_inputs
 from mlccf_cli.formats.spectrum.foreign import SPECTRUM_KINDS, as_spectrum, is_spectrum
+from mlccf_cli.records.spectrum import Spectrum
+from mlccf_cli.series.copies import Fingerprint, SeenExposures, repeated
+from mlccf_cli.series.objects import ObjectIdentity, ObjectIndex, estimate_information
 
 
 def gather_inputs(
@@ -50,3 +55,30 @@ def _name_apart(inputs: list[Input]) -> list[Input]:
             item = replace(item, path=names.setdefault((item.path, item.spectrum.checksum()), name))
         result.append(item)
     return result
+
+
+def survey_one_object(
+    inputs: Sequence[Input], read: Callable[[Input], Spectrum], advance: Advance
+) -> tuple[dict[str, Input], list[str]]:
+    """The exposures by name, the best first, and why any others are left out.
+
+    Raises ``MlccfError`` if they are of several objects.
+    """
+    objects, seen, items, titles, problems = ObjectIndex(), SeenExposures(), {}, {}, []
+    for whole in inputs:
+        for item, outcome in attempt_each_star(whole, read, lambda item, error: str(error)):
+            if isinstance(outcome, str):
+                problems.append(outcome)
+            elif (first := seen.first(item.name, Fingerprint.of(outcome))) != item.name:
+                problems.append(f"{item.name}: left out. {repeated(first).message}")
+            else:
+                merit, items[item.name] = estimate_information(outcome), item
+                key = objects.add(ObjectIdentity.of(outcome), item.name, merit)
+                titles[key] = objects.title(key) or "unnamed"
+        advance(1)
+    if len(titles) > 1:
+        names = ", ".join(list(titles.values())[:5])
+        raise MlccfError(
+            f"These are of {len(titles)} objects ({names}). Give those of one, or --object."
+        )
+    return {name: items[name] for key in titles for name in objects.best_first(key)}, problems

@@ -4,6 +4,7 @@ A value may be given as it is typed, or as Python would have it, with or without
 """
 
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
@@ -28,14 +29,17 @@ from mlccf_cli.base.settings import (
     PERIOD_RANGE,
     RATIO_RANGE,
     RESOLUTION_RANGE,
+    STAR_COUNTS,
     ZERO_POINTS,
     check_choice,
     check_rv_range,
 )
+from mlccf_cli.core.light_ratio import OrbitPrior
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.formats.spectrum.overrides import Reader
-from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_tellurics
+from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_lines, load_tellurics
 from mlccf_cli.prepare.tellurics import Tellurics
+from mlccf_cli.records.orbits import OrbitFit
 from mlccf_cli.records.pointing import Target
 from mlccf_cli.records.quantities import plain_number
 from mlccf_cli.templates.library import Vsini
@@ -52,15 +56,38 @@ READING = (
     "observing_log",
     "object",
 )
-SELECTION = ("rv_range", "orders", "exclude", "bary", "tellurics", "zero_point", "remove_secular")
+SELECTION = (
+    "rv_range",
+    "orders",
+    "include",
+    "exclude",
+    "bary",
+    "tellurics",
+    "zero_point",
+    "remove_secular",
+)
 COADD_OPTIONS = (*SELECTION, *READING, "output", "overwrite")
 CCF_OPTIONS = (
     *("template", "mask", "template_rv", "template_medium", "vsini"),
-    *("limb_darkening", "resolution", "method", *SELECTION, *READING),
-    *("save_ccf", "plot", "overwrite", "jobs", "scheduler", "keep_correlations", "indicators"),
+    *("limb_darkening", "resolution", "method", "lines", *SELECTION, *READING),
+    *(
+        "save_ccf",
+        "save_profile",
+        "plot",
+        "overwrite",
+        "jobs",
+        "scheduler",
+        "keep_correlations",
+        "indicators",
+    ),
 )
-TODCOR_OPTIONS = (*CCF_OPTIONS, "template2", "template2_rv", "template2_medium", "vsini2", "ratio")
+TODCOR_OPTIONS = (
+    *CCF_OPTIONS,
+    *("template2", "template2_rv", "template2_medium", "vsini2", "ratio", "stars", "orbit"),
+    *("template3", "template3_rv", "template3_medium", "vsini3"),
+)
 ORBIT_OPTIONS = ("period", "period_range", "circular", "trend", "one_star", "object", "plot")
+DISENTANGLE_OPTIONS = (*TODCOR_OPTIONS, "period", "period_range", "circular", "output")
 _OF_THE_COMMAND = ("output", "format", "per_order", "resume", "config", "quiet", "verbose")
 
 
@@ -74,7 +101,7 @@ def check_options(allowed: Sequence[str], given: Mapping[str, Any]) -> dict[str,
         raise MlccfError(f"{name} is no option here. {hint}")
     options = {}
     for name in allowed:
-        default, convert = _OPTIONS[name.replace("2", "")]
+        default, convert = _OPTIONS[name.replace("2", "").replace("3", "")]
         value = given.get(name)
         if name == "tellurics" and name in given and value is None:
             value = "none"
@@ -91,7 +118,9 @@ def make_request(options: Mapping[str, Any], *, keep: bool = False) -> Request:
         method=options.get("method", "ml"),
         rv_range=options["rv_range"],
         orders=options["orders"],
-        exclude=options["exclude"],
+        exclude=(*options["exclude"], *_all_but(options.get("include", ()))),
+        lines=load_lines(options["lines"]) if options.get("lines") else None,
+        orbit=options.get("orbit") and _ephemeris(options["orbit"]),
         bary=options["bary"],
         tellurics=load_tellurics(options["tellurics"]),
         zero_point=options["zero_point"],
@@ -108,7 +137,45 @@ def make_reader(options: Mapping[str, Any]) -> Reader:
 
 def files_named(options: Mapping[str, Any]) -> list[str]:
     """The files that the reading options may name. No output may replace them."""
-    return [x for name in ("tellurics", *READING) if isinstance(x := options[name], str)]
+    return [
+        x for name in ("tellurics", "orbit", *READING) if isinstance(x := options.get(name), str)
+    ] + [*options.get("lines", ())]
+
+
+def _all_but(ranges: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The wavelengths outside all these ranges; none, if there are no ranges."""
+    gaps, reached = [], 0.0
+    for low, high in sorted(ranges):
+        gaps += [(reached, low)] * (low > reached)
+        reached = max(reached, high)
+    return [*gaps, (reached, sys.float_info.max)] if ranges else []
+
+
+def _ephemeris(
+    orbit: str | tuple[OrbitFit, ...],
+) -> Callable[[str, float | None], OrbitPrior | None]:
+    from mlccf_cli.formats.tables.orbit_tables import read_orbits
+    from mlccf_cli.orbits.ephemeris import Ephemeris
+
+    return Ephemeris(read_orbits(orbit), orbit) if isinstance(orbit, str) else Ephemeris(orbit)
+
+
+def _orbit(value: Any, name: str) -> str | tuple[OrbitFit, ...]:
+    if is_path(value):
+        return os.fspath(value)
+    rows = value if isinstance(value, list | tuple) else [value]
+    if not (found := tuple(x for x in rows if isinstance(x, OrbitFit) and x.period_d)):
+        raise MlccfError(
+            f"{name} holds no orbit. Give the path of a table, or what fit_orbit gave."
+        )
+    return found
+
+
+def _lines(value: Any, name: str) -> tuple[str, ...]:
+    """A path that exists stays whole, commas and all."""
+    given = [_path(x, name) for x in (value if isinstance(value, list | tuple) else [value])]
+    parts = ([x] if os.path.isfile(x) else x.split(",") for x in given)
+    return tuple(word.strip() for words in parts for word in words)
 
 
 def _choice(choices: tuple[str, ...]) -> Callable[[Any, str], str]:
@@ -239,7 +306,10 @@ _OPTIONS: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
     "method": ("ml", _choice(METHODS)),
     "rv_range": (DEFAULT_RV_RANGE, _rv_range),
     "orders": (None, _orders),
-    "exclude": ((), _exclude),
+    **dict.fromkeys(("include", "exclude"), ((), _exclude)),
+    "lines": ((), _lines),
+    "stars": (None, lambda value, name: _choice(STAR_COUNTS)(str(value), name)),
+    "orbit": (None, _orbit),
     "bary": ("auto", _choice(BARY_SOURCES)),
     "tellurics": ("auto", _tellurics),
     "zero_point": (None, _choice(ZERO_POINTS)),
@@ -258,7 +328,9 @@ _OPTIONS: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
     "jobs": (1, _jobs),
     **dict.fromkeys(("medium", "template_medium"), (None, _choice(MEDIA))),
     **dict.fromkeys(("mask", "targets", "observing_log", "instrument", "scheduler"), (None, _path)),
-    **dict.fromkeys(("save_ccf", "plot", "output"), (None, lambda x, name: Path(_path(x, name)))),
+    **dict.fromkeys(
+        ("save_ccf", "save_profile", "plot", "output"), (None, lambda x, name: Path(_path(x, name)))
+    ),
     **dict.fromkeys(
         (
             "overwrite",
@@ -272,4 +344,4 @@ _OPTIONS: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
         (False, lambda x, name: bool(x)),
     ),
 }
-"""The default, and the function that checks and converts. The second star's go by the first's."""
+"""The default, and the function that checks and converts. Further stars' go by the first's."""

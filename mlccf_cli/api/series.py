@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mlccf_cli.api.inputs import gather_inputs
@@ -78,13 +79,18 @@ def measure_series(
     resolution : float, optional
         Broaden the template by a Gaussian of FWHM c / `resolution`; from 200 to 1e7.
     method : {"ml", "sa", "dc", "va"}, default "ml"
-        How the orders are combined. See `measure` for more on this and the next eight.
+        How the orders are combined. See `measure` for more on this and the next ten.
     rv_range : (float, float), default (-500, 500)
         Lowest and highest velocity to search, in km/s.
     orders : collection of int, or str, optional
         The orders to use, counted from 1. By default, all.
+    include : sequence of (float, float), optional
+        Use only these wavelength ranges, in Angstrom.
     exclude : sequence of (float, float), optional
         Wavelength ranges to leave out, in Angstrom.
+    lines : str, path-like, or a list of them, optional
+        Use only windows around these lines, wherever the star has moved them: ``"balmer"``,
+        ``"he1"``, ``"he2"``, ``"ca-triplet"``, ``"metals"``, or a file of rest wavelengths.
     bary : {"auto", "header", "compute", "none"}, default "auto"
         The source of the barycentric correction.
     tellurics : {"auto", "model", "none"} or path-like, default "auto"
@@ -121,8 +127,10 @@ def measure_series(
         Keep each exposure's cross-correlation functions (CCFs) in its result, for `combine`.
     save_ccf : path-like, optional
         A directory in which to write each exposure's CCFs, as ``NAME_ccf.fits``.
+    save_profile : path-like, optional
+        A directory in which to write each exposure's broadening function, as ``NAME_profile.fits``.
     overwrite : bool, default False
-        Replace existing files of CCFs. An input is never replaced.
+        Replace existing files of CCFs and profiles. An input is never replaced.
     plot : path-like, optional
         A directory in which to draw diagnostic plots. This needs matplotlib.
     jobs : int, default 1
@@ -176,7 +184,8 @@ def todcor_series(
     -------
     list of Measurement
         A result for each exposure, in the order of the input, failures included. The first star's
-        velocity is ``rv_kms``; the second's is ``rv2_kms``, or None where it was not found.
+        velocity is ``rv_kms``; the second's is ``rv2_kms``, or None where it was not found; a
+        third's is ``rv3_kms``.
 
     Other Parameters
     ----------------
@@ -192,6 +201,20 @@ def todcor_series(
         ``template_rv`` serves for both.
     template2_medium : {"air", "vacuum"}, optional
         The medium of the second template's wavelengths. By default, ``template_medium``.
+    stars : {2, 3, "auto"}, default 2
+        How many stars to fit. ``"auto"`` fits a third if the series shows one. It is 3 if
+        `template3` or `vsini3` is given.
+    orbit : path-like, OrbitFit or list of OrbitFit, optional
+        A table that ``mlccf orbit`` wrote, or what `fit_orbit` returned. It says where to look for
+        each star, and which is which. The velocities are still measured.
+    template3 : Template, str, path-like, spectrum, or a list of them, optional
+        The third star's template, with the same default as `template2`.
+    vsini3 : float or "auto", optional
+        As `vsini2`, for the third star, in km/s.
+    template3_rv : float, default 0
+        As `template2_rv`, for the third star, in km/s.
+    template3_medium : {"air", "vacuum"}, optional
+        As `template2_medium`, for the third star.
 
     Raises
     ------
@@ -231,27 +254,14 @@ def run_series(
     protected: Sequence[str] = (),
 ) -> None:
     """Measure by checked ``options``, into the ledger. No output replaces a ``protected`` file."""
-    job = _make_job(options, keep_orders=keep_orders, resuming=ledger.resuming)
-    others = [
-        x.label.name
-        for library in job.planner.libraries
-        for x in library.templates
-        if not x.drawing
-    ]
-    others = [
-        *filter(None, others),
-        *_target_templates(job.reader),
-        *files_named(options),
-        *protected,
-    ]
+    job = make_job(options, keep_orders=keep_orders, resuming=ledger.resuming)
+    others = [*files_beside(job, options), *protected]
     inputs = gather_inputs(spectra, others, may_be_empty=ledger.resuming)
     job = replace(job, reader=job.reader.among(item.path for item in inputs))
     tasks = ledger.open(job, inputs, others)
-    labels = [x.label for library in job.planner.libraries for x in library.templates]
-    remarks = *job.reader.remarks, *(line for label in labels for line in label.remarks)
-    for line in remarks if tasks else ():
-        ledger.remark_once(line)
-    check = _products_check(job.products, inputs, others, options["overwrite"], ledger.resuming)
+    if tasks:
+        remark_on_inputs(job, ledger)
+    check = products_check(job.products, inputs, others, options["overwrite"], ledger.resuming)
     check(tasks)
 
     workers = Workers(job, options["jobs"])
@@ -266,6 +276,20 @@ def run_series(
         from mlccf_cli.plots.series import draw_series
 
         draw_series(job.products.plot, ledger.rows(), ledger.changed, run.titles)
+
+
+def files_beside(job: Job, options: Mapping[str, Any]) -> list[str]:
+    """The files that a run reads beside its exposures: templates, and what the options name."""
+    own = (x for library in job.planner.libraries for x in library.templates if not x.drawing)
+    names = filter(None, (x.label.name for x in own))
+    return [*names, *_target_templates(job.reader), *files_named(options)]
+
+
+def remark_on_inputs(job: Job, ledger: Ledger) -> None:
+    """Tell the ledger what was not read of logs, lists and masks."""
+    labels = [x.label for library in job.planner.libraries for x in library.templates]
+    for line in (*job.reader.remarks, *(line for label in labels for line in label.remarks)):
+        ledger.remark_once(line)
 
 
 def _check_objects(wanted: Sequence[str], ledger: Ledger) -> None:
@@ -283,16 +307,24 @@ def _collect(spectra: Any, options: Mapping[str, Any]) -> list[Measurement]:
     return rows
 
 
-def _make_job(options: Mapping[str, Any], *, keep_orders: bool, resuming: bool) -> Job:
+def make_job(options: Mapping[str, Any], *, keep_orders: bool, resuming: bool) -> Job:
+    """From checked options, with the templates loaded."""
     products = Products(
-        save_ccf=options["save_ccf"], orders=keep_orders, correlations=options["keep_correlations"]
+        save_ccf=options["save_ccf"],
+        save_profile=options["save_profile"],
+        orders=keep_orders,
+        correlations=options["keep_correlations"],
     )
     if options["plot"]:
         from mlccf_cli.plots.canvas import need_matplotlib
         from mlccf_cli.plots.exposure import draw_exposure
 
         need_matplotlib()
-        products = replace(products, plot=options["plot"], draw=draw_exposure)
+        products = replace(
+            products,
+            plot=options["plot"],
+            draw=partial(draw_exposure, profile=bool(products.save_profile)),
+        )
     reader = make_reader(options)
     request = make_request(options, keep=bool(products.save_ccf or products.correlations))
     stars = tuple(
@@ -305,8 +337,7 @@ def _make_job(options: Mapping[str, Any], *, keep_orders: bool, resuming: bool) 
             resolution=options["resolution"],
             limb_darkening=options["limb_darkening"],
         )
-        for mark in ("", "2")
-        if f"template{mark}" in options
+        for mark in ("", "2", "3")[: _count_stars(options)]
     )
     if resuming and (stars[0].is_self or reader.names_self):
         raise MlccfError(
@@ -318,35 +349,48 @@ def _make_job(options: Mapping[str, Any], *, keep_orders: bool, resuming: bool) 
             raise MlccfError(
                 f"{options['targets']}: the template {name} does not exist. Check the path."
             )
-    setup = SeriesSetup(stars, request, options.get("ratio"))
+    setup = SeriesSetup(stars, request, options.get("ratio"), options.get("stars") == "auto")
     base = os.getcwd() if options["scheduler"] else ""
     return Job(setup, reader, setup.make_planner(reader), products, base)
+
+
+def _count_stars(options: Mapping[str, Any]) -> int:
+    """The most stars that may be fitted. An option for the third asks for it."""
+    if "template2" not in options:
+        return 1
+    has_third = bool(options["template3"]) or options["vsini3"] is not None
+    if has_third and options["stars"] == "2":
+        raise MlccfError("--template3 and --vsini3 are for a third star. Give --stars 3 or auto.")
+    return 3 if has_third or options["stars"] in ("3", "auto") else 2
 
 
 def _target_templates(reader: Reader) -> list[str]:
     return [name for x in reader.entries for name in (x.template, x.template2) if name]
 
 
-def _products_check(
+def products_check(
     products: Products,
     inputs: Sequence[Input],
     others: Sequence[str],
     overwrite: bool,
     resuming: bool,
 ) -> Callable[[Sequence[Task]], None]:
-    """Make their folders. The function refuses any file of CCFs that must not be replaced."""
-    for folder in filter(None, (products.save_ccf, products.plot)):
+    """Make their folders. The function refuses any saved file that must not be replaced."""
+    for folder in filter(None, (products.save_ccf, products.save_profile, products.plot)):
         make_folder(folder)
-    if products.save_ccf is None:
+    if products.save_ccf is None and products.save_profile is None:
         return lambda tasks: None
     from mlccf_cli.formats.saved.correlations import saved_version
+    from mlccf_cli.formats.saved.profiles import is_profile
 
     named = {os.path.realpath(x) for x in (*others, *(i.path for i in inputs if not i.found))}
     found = {os.path.realpath(item.path) for item in inputs if item.found}
 
     def check(tasks: Sequence[Task]) -> None:
-        for path in filter(None, (products.ccf_path(task.stem) for task in tasks)):
-            ours, real = saved_version(str(path)) is not None, os.path.realpath(path)
+        kinds = products.ccf_path, products.profile_path
+        for path in filter(None, (path_of(task.stem) for task in tasks for path_of in kinds)):
+            ours = saved_version(str(path)) is not None or is_profile(str(path))
+            real = os.path.realpath(path)
             is_input = [str(path)] if real in named or (real in found and not ours) else []
             check_free(path, overwrite=overwrite or (resuming and ours), inputs=is_input)
 

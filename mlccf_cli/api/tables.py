@@ -49,12 +49,14 @@ def to_table(
     if all(isinstance(row, Measurement) for row in rows):
         two_stars = any(row.template2 or row.significance2 is not None for row in rows)
         indicators = any(getattr(row, x) is not None for row in rows for x in INDICATORS)
-        layout = columns.result(two_stars=two_stars, indicators=indicators)
+        layout = columns.result(
+            stars=1 + two_stars + any(row.template3 for row in rows), indicators=indicators
+        )
     elif all(isinstance(row, OrbitFit) for row in rows):
         layout = orbit_columns.orbit_layout(rows)
     elif all(isinstance(row, OrderVelocity) for row in rows):
         two_stars = any(row.rv2_kms is not None for row in rows)
-        layout = columns.PAIR_PER_ORDER if two_stars else columns.PER_ORDER
+        layout = columns.per_order(1 + two_stars + any(row.rv3_kms is not None for row in rows))
     else:
         raise MlccfError(
             "to_table takes results. Give what measure, measure_series or their like return."

@@ -1,12 +1,12 @@
 """Co-add the exposures of one star. ``mlccf template`` goes through ``run_coadd`` too."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from mlccf_cli.api.inputs import gather_inputs
+from mlccf_cli.api.inputs import gather_inputs, survey_one_object
 from mlccf_cli.api.options import (
     COADD_OPTIONS,
     check_options,
@@ -17,8 +17,8 @@ from mlccf_cli.api.options import (
 from mlccf_cli.base.errors import MlccfError, no_such_object
 from mlccf_cli.base.files import write_whole
 from mlccf_cli.base.parsing import options_as_json
-from mlccf_cli.batch.attempts import attempt_each_star, read_exposure
-from mlccf_cli.batch.ledger import Advance, Progress, no_progress
+from mlccf_cli.batch.attempts import read_exposure
+from mlccf_cli.batch.ledger import Progress, no_progress
 from mlccf_cli.formats.files.document import Document
 from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.formats.files.outputs import check_free
@@ -27,9 +27,7 @@ from mlccf_cli.prepare.tellurics import Tellurics
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import SpectrumCache
 from mlccf_cli.series.coaddition import coadd_exposures
-from mlccf_cli.series.copies import Fingerprint, SeenExposures, repeated
 from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
-from mlccf_cli.series.objects import ObjectIdentity, ObjectIndex, estimate_information
 from mlccf_cli.series.template_file import encode_template, is_template
 from mlccf_cli.templates.loading import load_template
 from mlccf_cli.templates.template import Template
@@ -61,9 +59,9 @@ def coadd(spectra: Any, **options: Any) -> Template:
         The exposures, in any form that `measure_series` takes.
     **options
         The keywords under Other Parameters, and these of `measure_series`, with the same units and
-        defaults: ``rv_range``, ``orders``, ``exclude``, ``bary``, ``tellurics``, ``zero_point``,
-        ``remove_secular``, ``instrument``, ``columns``, ``medium``, ``frame``, ``site``,
-        ``coords``, ``targets``, ``observing_log`` and ``object``.
+        defaults: ``rv_range``, ``orders``, ``include``, ``exclude``, ``bary``, ``tellurics``,
+        ``zero_point``, ``remove_secular``, ``instrument``, ``columns``, ``medium``, ``frame``,
+        ``site``, ``coords``, ``targets``, ``observing_log`` and ``object``.
 
     Returns
     -------
@@ -131,7 +129,7 @@ def run_coadd(
         return cache.get(item.name, partial(read_exposure, item, reader))
 
     with progress("Reading", len(inputs)) as advance:
-        items, problems = _survey(inputs, read, advance)
+        items, problems = survey_one_object(inputs, read, advance)
     if not items:
         nothing = no_such_object(options["object"]) if options["object"] else None
         raise nothing or MlccfError(
@@ -144,27 +142,3 @@ def run_coadd(
         write_whole(output, content)
     problems += [f"{name}: left out. {row.message}" for name, row in sums.left_out.items()]
     return Coaddition(sums, content, problems, reader.remarks)
-
-
-def _survey(
-    inputs: Sequence[Input], read: Callable[[Input], Spectrum], advance: Advance
-) -> tuple[dict[str, Input], list[str]]:
-    """The exposures by name, the best first, and why any others are left out."""
-    objects, seen, items, titles, problems = ObjectIndex(), SeenExposures(), {}, {}, []
-    for whole in inputs:
-        for item, outcome in attempt_each_star(whole, read, lambda item, error: str(error)):
-            if isinstance(outcome, str):
-                problems.append(outcome)
-            elif (first := seen.first(item.name, Fingerprint.of(outcome))) != item.name:
-                problems.append(f"{item.name}: left out. {repeated(first).message}")
-            else:
-                merit, items[item.name] = estimate_information(outcome), item
-                key = objects.add(ObjectIdentity.of(outcome), item.name, merit)
-                titles[key] = objects.title(key) or "unnamed"
-        advance(1)
-    if len(titles) > 1:
-        names = ", ".join(list(titles.values())[:5])
-        raise MlccfError(
-            f"These are of {len(titles)} objects ({names}). Give those of one, or --object."
-        )
-    return {name: items[name] for key in titles for name in objects.best_first(key)}, problems

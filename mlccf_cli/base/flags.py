@@ -128,10 +128,12 @@ class Flag(FlagWord):
         WARNING,
         "A closer template for the first, such as -t self, or a wider --rv-range may show one.",
     )
+    NO_THIRD_STAR = "no_third_star", WARNING, "For a pair, give --stars 2 or auto."
     BLENDED = "blended", WARNING, "Check this phase against the orbit."
     SWAP_POSSIBLE = "swap_possible", WARNING, "Check them against the orbit."
     WEAK_SECOND = "weak_second", WARNING, "Confirm it with another exposure."
-    THIRD_PEAK = "third_peak", WARNING, "Narrow --rv-range if it was taken for one of the two."
+    THIRD_PEAK = "third_peak", WARNING, "For a triple, give --stars 3."
+    OFF_ORBIT = "off_orbit", WARNING, "Fit the orbit again, or drop --orbit."
     RATIO_DIFFERS = "ratio_differs", WARNING, "Measure this exposure by itself."
     LITTLE_MOTION = "little_motion", WARNING, "Add other phases, or give another template."
     SKY_VELOCITY = "sky_velocity", WARNING, "Confirm it with another exposure."

@@ -9,10 +9,13 @@ BARY_SOURCES = ("auto", "header", "compute", "none")
 STANDARDS_OF_REST = ("geocentric", "lsrk", "lsrd", "galactocentric", "local-group", "cmb")
 """The other frames that a header can state."""
 ZERO_POINTS = ("file", "tellurics")
+STAR_COUNTS = ("2", "3", "auto")
 TABLE_FORMATS = ("table", "csv", "tsv", "ecsv", "fits", "json", "rdb")
 
 DEFAULT_RV_RANGE = (-500.0, 500.0)
 """It holds all but the fastest few stars of the Galaxy."""
+HOT_PAIR_RV_RANGE = (-800.0, 800.0)
+"""For hot or broad-lined pairs: it holds 400 km/s of orbit in the Magellanic Clouds."""
 MAX_VELOCITY_KMS = 30_000.0
 """A tenth of the speed of light."""
 

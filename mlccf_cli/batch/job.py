@@ -9,6 +9,7 @@ from typing import Any
 
 from mlccf_cli.base.errors import ManyStarsError, MlccfError, OtherObjectError
 from mlccf_cli.batch.attempts import attempt, read_exposure, save_beside
+from mlccf_cli.exposure.companion_flags import label_stars
 from mlccf_cli.exposure.flags import failed_row
 from mlccf_cli.exposure.preparation import ReusedSpectrum
 from mlccf_cli.formats.files.inputs import Input
@@ -65,6 +66,7 @@ class Products:
     """What is made of each exposure beside its row."""
 
     save_ccf: Path | None = None
+    save_profile: Path | None = None
     plot: Path | None = None
     draw: Draw | None = None
     orders: bool = False
@@ -74,6 +76,10 @@ class Products:
     def ccf_path(self, stem: str) -> Path | None:
         """Where an exposure's CCFs go, if they are saved."""
         return self.save_ccf and self.save_ccf / f"{stem}_ccf.fits"
+
+    def profile_path(self, stem: str) -> Path | None:
+        """Where an exposure's broadening function goes, if it is saved."""
+        return self.save_profile and self.save_profile / f"{stem}_profile.fits"
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,7 @@ class Job:
         named = {item.name: item for item in items}
 
         def work() -> ObjectPlan:
-            return self._planner(object_).plan(list(named), lambda name: self._read(named[name]))
+            return self.planner_of(object_).plan(list(named), lambda name: self._read(named[name]))
 
         plan = attempt(Input(items[0].path), work, lambda error: ObjectPlan(error=error))
         assert plan is not None
@@ -134,7 +140,7 @@ class Job:
                 return Outcome(None, stars={})
             about.append(Exposure(file=item.path, object=spectrum.object))
             identity, marks = self._identify(spectrum), Fingerprint.of(spectrum)
-            planner = self._planner(spectrum.object)
+            planner = self.planner_of(spectrum.object)
             fitting = (
                 i for i, (its, _) in enumerate(known) if its is None or its.matches(identity)
             )
@@ -170,7 +176,7 @@ class Job:
             error = MlccfError(text, error.flag)
         names = [x.name if x.templates else "self" for x in self.planner.libraries]
         row = failed_row(replace(exposure, template=names[0]), self.setup.request.method, error)
-        return Outcome(replace(row, template2="".join(names[1:])))
+        return Outcome(label_stars(row, names[1:], ()))
 
     @property
     def _may_coadd(self) -> bool:
@@ -190,8 +196,10 @@ class Job:
             identity = replace(identity, span=(float(min(lows)), float(max(highs))))
         return identity
 
-    def _planner(self, object_: str) -> Planner:
+    def planner_of(self, object_: str) -> Planner:
         """That of the options, with whatever ``--targets`` says of this object."""
+        if self.planner.is_final:
+            return self.planner
         entry = replace(self.reader.entry(object_), target=None)
         setup = self.setup.for_target(entry, self.base)
         if not (entry.template or (entry.template2 and len(setup.stars) > 1)):
@@ -211,6 +219,10 @@ class Job:
             from mlccf_cli.formats.saved.correlations import write_correlations
 
             row = save_beside(row, partial(write_correlations, row.correlations, self.base / path))
+        if (path := wanted.profile_path(stem)) and detail is not None and row.rv_kms is not None:
+            from mlccf_cli.exposure.broadening_function import write_broadening
+
+            row = save_beside(row, partial(write_broadening, detail, row, self.base / path))
         if wanted.plot and wanted.draw and detail is not None:
             path, rv_range = self.base / wanted.plot / f"{stem}.png", planner.request.rv_range
             row = save_beside(row, partial(wanted.draw, path, row, detail, rv_range))

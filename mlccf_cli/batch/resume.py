@@ -110,6 +110,11 @@ def describe_settings(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
         "--rv-range": request.rv_range,
         "--orders": request.orders and sorted(request.orders),
         "--exclude": sorted(request.exclude),
+        "--lines": request.lines and _digest(request.lines),
+        "--orbit": _content(options.get("orbit")),
+        "--stars": {2: None, 3: "auto" if job.setup.may_drop_third else 3}.get(
+            len(job.setup.stars)
+        ),
         "--bary": request.bary,
         "--zero-point": request.zero_point,
         "--remove-secular": request.remove_secular or None,
@@ -122,7 +127,9 @@ def describe_settings(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
         "--columns": job.reader.columns,
         "--targets": job.reader.targets is not None,
     }
-    for mark, star, library in zip(("", "2"), job.setup.stars, job.planner.libraries, strict=False):
+    for mark, star, library in zip(
+        ("", "2", "3"), job.setup.stars, job.planner.libraries, strict=False
+    ):
         # Built-in ones count by name: each object's plan holds its own to one edition.
         templates = [] if library.is_whole else library.templates
         labels = [template.label for template in templates]
@@ -160,6 +167,10 @@ def check_same_settings(
             f"{table} was made with another {what}, and results with different settings must not "
             "be mixed. Give the same as then, another -o, or --overwrite in place of --resume."
         )
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()
 
 
 def _content(name: str | None) -> str | None:

@@ -81,7 +81,7 @@ def combine(
     with Report.opened(output, format_, per_order, quiet=quiet, verbose=verbose) as report:
         report.check(overwrite=overwrite, inputs=inputs)
         report.meta["options"] = options.recorded("files", "config")
-        report.two_stars = any(saved_version(item.path) == TWO_STARS for item in inputs)
+        report.n_stars = 1 + any(saved_version(item.path) == TWO_STARS for item in inputs)
         with report.writing(), progress("Reading", len(inputs), enabled=not quiet) as advance:
             for item, stem in zip(
                 inputs, output_stems([item.path for item in inputs]), strict=True

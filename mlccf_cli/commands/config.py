@@ -13,8 +13,19 @@ from click.core import ParameterSource
 
 from mlccf_cli.base.errors import MlccfError
 
-_WRITTEN = {"output", "per-order", "save-ccf", "plot"}
-_READ = {"template", "template2", "mask", "tellurics", "targets", "instrument", "observing-log"}
+_WRITTEN = {"output", "per-order", "save-ccf", "save-profile", "plot"}
+_READ = {
+    "template",
+    "template2",
+    "template3",
+    "orbit",
+    "lines",
+    "mask",
+    "tellurics",
+    "targets",
+    "instrument",
+    "observing-log",
+}
 _OF_A_MEASUREMENT = {"output", "format", "overwrite"}
 """These would point ``info`` and ``template`` at the table of velocities."""
 _MEASURING = ("ccf", "todcor", "combine")

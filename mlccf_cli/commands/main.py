@@ -13,6 +13,7 @@ from mlccf_cli.base.errors import BusyError, MlccfError
 from mlccf_cli.base.version import __version__
 from mlccf_cli.commands.ccf import ccf
 from mlccf_cli.commands.combine import combine
+from mlccf_cli.commands.disentangle import disentangle
 from mlccf_cli.commands.info import info
 from mlccf_cli.commands.orbit import orbit
 from mlccf_cli.commands.simulate import simulate
@@ -81,6 +82,7 @@ def main() -> None:
 
 main.add_command(ccf)
 main.add_command(combine)
+main.add_command(disentangle)
 main.add_command(info)
 main.add_command(orbit)
 main.add_command(simulate)

@@ -57,8 +57,8 @@ def first_template(function: F) -> F:
     )(function)
 
 
-def the_rest(function: F) -> F:
-    """All the other options that ``ccf`` and ``todcor`` share."""
+def fitting(function: F) -> F:
+    """The options that say what is read, and how it is fitted."""
     return options.together(
         click.option(
             "--limb-darkening",
@@ -75,6 +75,13 @@ def the_rest(function: F) -> F:
             help="Broaden templates by a Gaussian of FWHM c/R.",
         ),
         options.combination,
+        click.option(
+            "--lines",
+            multiple=True,
+            metavar="SET,...",
+            help="Use only windows around these lines: balmer, he1, he2, ca-triplet, metals, or a "
+            "file of rest wavelengths.",
+        ),
         options.wavelengths,
         options.reading,
         options.remove_secular,
@@ -89,13 +96,19 @@ def the_rest(function: F) -> F:
             metavar="DIR",
             help="Save each exposure's CCFs here, for combine.",
         ),
-        options.plot,
-        options.results,
         click.option(
-            "--resume",
-            is_flag=True,
-            help="Go on with the table of -o: measure only what is new, changed or failed.",
+            "--save-profile",
+            type=click.Path(path_type=Path),
+            metavar="DIR",
+            help="Save each exposure's broadening function here.",
         ),
+        options.plot,
+    )(function)
+
+
+def workers(function: F) -> F:
+    """``-j`` and ``--scheduler``."""
+    return options.together(
         click.option(
             "-j",
             "--jobs",
@@ -108,6 +121,20 @@ def the_rest(function: F) -> F:
             metavar="ADDRESS",
             help="Work on a dask cluster, whose workers see the same files.",
         ),
+    )(function)
+
+
+def the_rest(function: F) -> F:
+    """All the other options that ``ccf`` and ``todcor`` share."""
+    return options.together(
+        fitting,
+        options.results,
+        click.option(
+            "--resume",
+            is_flag=True,
+            help="Go on with the table of -o: measure only what is new, changed or failed.",
+        ),
+        workers,
         config.option,
     )(function)
 

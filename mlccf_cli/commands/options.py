@@ -65,8 +65,15 @@ def selection(function: F) -> F:
 
 
 def wavelengths(function: F) -> F:
-    """``--exclude``, ``--tellurics`` and ``--zero-point``."""
+    """``--include``, ``--exclude``, ``--tellurics`` and ``--zero-point``."""
     return together(
+        click.option(
+            "--include",
+            type=parse_interval,
+            multiple=True,
+            metavar="LO:HI",
+            help="Use only this Angstrom range, as the file gives wavelengths. Repeatable.",
+        ),
         click.option(
             "--exclude",
             type=parse_interval,
@@ -197,18 +204,17 @@ def table(function: F) -> F:
     )(function)
 
 
+per_order = click.option(
+    "--per-order",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Write a second table, with a row for each order.",
+)
+
+
 def results(function: F) -> F:
     """The options of ``table``, with ``--per-order`` and ``-v``."""
-    return together(
-        click.option(
-            "--per-order",
-            type=click.Path(path_type=Path),
-            metavar="FILE",
-            help="Write a second table, with a row for each order.",
-        ),
-        table,
-        verbose,
-    )(function)
+    return together(per_order, table, verbose)(function)
 
 
 def recorded(*leave_out: str) -> str:

@@ -44,6 +44,27 @@ class LightRatio:
 
 
 @dataclass(frozen=True)
+class ThirdPrior:
+    """A third star that other exposures have shown."""
+
+    ratio: LightRatio | None = None
+    """Its light over the first star's. Held fixed, if given."""
+    lag: float | None = None
+    """Its place, if it stands still."""
+
+
+@dataclass(frozen=True)
+class OrbitPrior:
+    """Where a known orbit puts the first two stars in one exposure."""
+
+    lags: tuple[float, float]
+    leeway: float
+    """How far from those a star may be without casting doubt on the orbit."""
+    is_double: bool = True
+    """False if the orbit is of the first star alone: the second's lag then gives only its side."""
+
+
+@dataclass(frozen=True)
 class PairPrior:
     """What is known of a pair before an exposure is looked at."""
 
@@ -51,6 +72,16 @@ class PairPrior:
     """Held fixed, if given."""
     seen: bool = False
     """Other exposures have shown the second star."""
+    third: ThirdPrior | None = None
+    orbit: OrbitPrior | None = None
+    lead_noise: float = 0.0
+    """The scatter that noise in the templates gives to the lead of one labelling, in chi-square."""
+    ghost: float | None = None
+    """The lag, from the first star, of a seeming second that moves with it: a template's flaw."""
+
+    def sure_lead(self, sigmas: float) -> float:
+        """The chi-square by which one labelling must beat another, to be so many sigmas ahead."""
+        return sigmas * (sigmas + self.lead_noise)
 
     @classmethod
     def given(cls, ratio: float | None) -> Self:

@@ -1,30 +1,36 @@
-"""Turn what the search found into a row, with every doubt about the second star flagged."""
+"""Turn what the search found into a row, with every doubt about the fainter stars flagged."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from mlccf_cli.base.doppler import error_to_kms, to_kms, to_lag
 from mlccf_cli.base.flags import Flag, Note
 from mlccf_cli.base.statistics import SINGLE_ROUNDING
+from mlccf_cli.core.light_ratio import LightRatio, OrbitPrior, PairPrior
 from mlccf_cli.core.presence import WEAK_MARGIN, Presence
 from mlccf_cli.exposure.flags import RowContext, add_notes, flag_result
 from mlccf_cli.exposure.order_table import tabulate_orders
-from mlccf_cli.fit.companion import BRIGHT_SHARE, NOISE_LIKE, Companion, CompanionSearch, PairTrial
+from mlccf_cli.exposure.stars import StarsFit
+from mlccf_cli.fit.companion import Companion, CompanionSearch
 from mlccf_cli.fit.sunlight import TOLERANCE
+from mlccf_cli.fit.trial import NOISE_LIKE, Trial
 from mlccf_cli.fit.velocities import MeasuredStar
-from mlccf_cli.records.results import Exposure, Measurement
+from mlccf_cli.records.results import Exposure, Measurement, OrderVelocity
 
 LIGHT_CHANGE = 1.5
 """A star's light differs from the ratio's from this factor. Less does not move its velocity, and a
 template's line depths are not that good."""
 
 
-def flag_pair(
+def flag_stars(
     context: RowContext, companion: Companion, stars: Sequence[MeasuredStar], correlation: float
 ) -> Measurement:
-    """The row of two stars: the first's as ``flag_result`` gives it, with the second added."""
-    trial, (first, second), peak = companion.trial, stars, stars[0].detection.best
+    """The row of several stars: the first's as ``flag_result`` gives it, with the others added."""
+    trial, first, peak = companion.trial, stars[0], stars[0].detection.best
     assert peak is not None
     # A doubt about the weaker star has a flag of its own, whichever of the two it is.
     sure = (
@@ -37,27 +43,65 @@ def flag_pair(
     row = flag_result(replace(context, doubts=doubts), detection, first.solution)
     if row.rv_kms is None:
         return row
-    if (top := second.solution.peak) is None:
-        text = f"The second star has no peak of its own, so --method {context.method} gives none."
+    if any(x.solution.peak is None for x in stars):
+        text = f"A fainter star has no peak of its own, so --method {context.method} gives none."
         return add_notes(row, [Flag.NO_SECOND_STAR.note(text, "Use ml.")])
-    others = tabulate_orders(context.sources, context.n_pixels, second.solution)
-    law, fitted = trial.ratio, trial.ratio.covariance[0, 0] > SINGLE_ROUNDING**2
-    assert second.detection.best is not None
-    return replace(
-        row,
-        rv2_kms=to_kms(top.lag),
-        rv2_err_kms=error_to_kms(top.lag, math.hypot(top.error, second.solution.mismatch)),
-        rv12_corr=correlation,
-        ratio=math.exp(law.log),
-        ratio_err=math.exp(law.log) * math.sqrt(law.covariance[0, 0]) if fitted else None,
-        ratio_wave_angstrom=math.exp(law.pivot) if fitted else None,
-        ratio_slope=law.slope if fitted else None,
-        significance2=second.detection.best.presence.significance,
-        orders=tuple(
-            replace(one, rv2_kms=two.rv_kms, rv2_err_kms=two.rv_err_kms)
-            for one, two in zip(row.orders, others, strict=True)
-        ),
+    for k in range(1, len(stars)):
+        row = _with_star(row, context, stars[k], trial.ratio(k), k + 1)
+    law = trial.ratio()
+    if row.ratio_err is not None:
+        row = replace(row, ratio_wave_angstrom=math.exp(law.pivot), ratio_slope=law.slope)
+    return replace(row, rv12_corr=correlation)
+
+
+def _with_star(
+    row: Measurement, context: RowContext, star: MeasuredStar, law: LightRatio, number: int
+) -> Measurement:
+    """The row with the columns of its second or third star."""
+    top, peak, variance = star.solution.peak, star.detection.best, law.covariance[0, 0]
+    assert top is not None and peak is not None
+    rv, error = f"rv{number}_kms", f"rv{number}_err_kms"
+    ratio, light = "ratio" if number == 2 else f"ratio{number}", math.exp(law.log)
+    orders = zip(
+        row.orders, tabulate_orders(context.sources, context.n_pixels, star.solution), strict=True
     )
+    columns: dict[str, Any] = {
+        rv: to_kms(top.lag),
+        error: error_to_kms(top.lag, math.hypot(top.error, star.solution.mismatch)),
+        ratio: light,
+        f"{ratio}_err": light * math.sqrt(variance) if variance > SINGLE_ROUNDING**2 else None,
+        f"significance{number}": peak.presence.significance,
+    }
+    own: list[tuple[OrderVelocity, dict[str, Any]]] = [
+        (x, {rv: its.rv_kms, error: its.rv_err_kms}) for x, its in orders
+    ]
+    return replace(row, **columns, orders=tuple(replace(x, **its) for x, its in own))
+
+
+def third_star_notes(stars: StarsFit, prior: PairPrior, *, is_asked: bool) -> Iterator[Note]:
+    """For a row of one star or two: a third that was asked for in vain, or that shows unasked."""
+    if is_asked:
+        yield Flag.NO_THIRD_STAR.note("No third star was found.")
+    if prior.third:
+        yield Flag.BLENDED.note(
+            "Other exposures show three stars. Here one may lie within another's lines, and the "
+            "labels may be those of any two."
+        )
+    elif not is_asked and (pair := stars.pair) and (third := stars.unasked_third):
+        lag = max(third.lags, key=lambda x: np.abs(np.subtract(pair.lags, x)).min())
+        yield Flag.THIRD_PEAK.note(f"A third star shows near {to_kms(lag):+.0f} km/s.")
+
+
+def orbit_notes(row: Measurement, orbit: OrbitPrior | None) -> Iterator[Note]:
+    """A flag if a star is far from where ``--orbit`` puts it."""
+    if orbit is None or row.rv_kms is None or row.rv2_kms is None:
+        return
+    measured = (row.rv_kms, row.rv_err_kms), (row.rv2_kms, row.rv2_err_kms)
+    for lag, (rv, error) in zip(orbit.lags, measured[: 1 + orbit.is_double], strict=False):
+        if abs(rv - to_kms(lag)) > to_kms(orbit.leeway) + 4 * (error or 0.0):
+            text = f"The orbit puts a star at {to_kms(lag):+.0f} km/s, but it is at {rv:+.0f}."
+            yield Flag.OFF_ORBIT.note(text)
+            return
 
 
 def flag_lone_star(row: Measurement, companion: Companion, search: CompanionSearch) -> Measurement:
@@ -68,7 +112,10 @@ def flag_lone_star(row: Measurement, companion: Companion, search: CompanionSear
 
 def _lone_doubts(companion: Companion, search: CompanionSearch) -> Iterator[Note]:
     trial, presence = companion.trial, companion.trial.presence
-    if trial.outside is not None and presence.margin >= 1:
+    if search.is_ghost(trial) and presence.margin >= 1:
+        text = "What looks like a second star moves with the first along the series, so it is none."
+        yield Flag.NO_SECOND_STAR.note(text, "Give a closer template for the first.")
+    elif trial.outside is not None and presence.margin >= 1:
         text = f"A second star shows near {to_kms(trial.outside):+.0f} km/s, outside the range."
         yield Flag.NO_SECOND_STAR.note(text, "Widen --rv-range.")
     elif companion.is_found and not trial.is_near:
@@ -110,7 +157,7 @@ def _doubts(
     trial, presence = companion.trial, companion.trial.presence
     if trial.is_blended or presence.margin < 1:
         yield Flag.BLENDED.note(
-            "The two stars' lines overlap, so any misfit of the templates moves both "
+            "Two stars' lines overlap, so any misfit of the templates moves both "
             "velocities, by more than their errors show."
         )
     elif presence.margin < WEAK_MARGIN:
@@ -123,12 +170,12 @@ def _doubts(
             ", or the fainter star may lie as far on the other side" if trial.is_blended else ""
         )
         yield Flag.SWAP_POSSIBLE.note(
-            "The fit is about as good with the two stars exchanged, so the labels may be "
+            "The fit is about as good with two stars exchanged, so the labels may be "
             f"swapped{mirror}."
         )
     if third := stars[trial.strong].detection.rival:
         yield Flag.THIRD_PEAK.note(
-            f"Another peak stands near {to_kms(third.lag):+.0f} km/s: a third star, "
+            f"Another peak stands near {to_kms(third.lag):+.0f} km/s: one more star, "
             "moonlight or telluric lines."
         )
     light, error = trial.own_light
@@ -144,20 +191,20 @@ def _doubts(
         )
 
 
-def _is_like_sky(trial: PairTrial, exposure: Exposure) -> bool:
+def _is_like_sky(trial: Trial, exposure: Exposure) -> bool:
     if exposure.berv_kms is None or exposure.frame != "barycentric":
         return False
-    is_still = abs(trial.lags[1 - trial.strong] - to_lag(exposure.berv_kms)) < TOLERANCE
-    return is_still and min(trial.strengths) < BRIGHT_SHARE * max(trial.strengths)
-
-
-def label_pair(
-    row: Measurement, template2: str, vsini_kms: tuple[float | None, float | None]
-) -> Measurement:
-    """The row with the second template's name, and the rotation of each star that was found."""
-    return replace(
-        row,
-        template2=template2,
-        vsini_kms=None if row.rv_kms is None else vsini_kms[0],
-        vsini2_kms=None if row.rv2_kms is None else vsini_kms[1],
+    is_still = (
+        abs(trial.lags[int(np.argmin(trial.strengths))] - to_lag(exposure.berv_kms)) < TOLERANCE
     )
+    return is_still and not trial.is_bright
+
+
+def label_stars(
+    row: Measurement, names: Sequence[str], vsini_kms: Sequence[float | None]
+) -> Measurement:
+    """The row with the further templates' ``names``, and the rotation of each star that it has."""
+    columns: dict[str, Any] = {f"template{k}": x for k, x in enumerate(names, start=2)}
+    for mark, vsini in zip(("", "2", "3"), vsini_kms, strict=False):
+        columns[f"vsini{mark}_kms"] = None if getattr(row, f"rv{mark}_kms") is None else vsini
+    return replace(row, **columns)

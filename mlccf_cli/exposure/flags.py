@@ -106,7 +106,7 @@ def add_notes(row: Measurement, notes: Sequence[Note], *, to_ccfs: bool = False)
 
 def with_error_added(row: Measurement, error_kms: float) -> Measurement:
     """In quadrature, to each of its velocities' errors."""
-    names = ("rv_err_kms", "rv_noise_kms", "rv2_err_kms") if error_kms else ()
+    names = ("rv_err_kms", "rv_noise_kms", "rv2_err_kms", "rv3_err_kms") if error_kms else ()
     errors: dict[str, Any] = {
         x: math.hypot(getattr(row, x), error_kms) for x in names if getattr(row, x)
     }

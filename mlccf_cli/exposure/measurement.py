@@ -1,4 +1,4 @@
-"""One exposure of one star or two, from its spectrum to its row in the result table."""
+"""One exposure of one to three stars, from its spectrum to its row in the result table."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -7,9 +7,18 @@ import numpy as np
 
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.errors import MlccfError
+from mlccf_cli.base.flags import Flag
+from mlccf_cli.base.limits import MIN_PIXELS
+from mlccf_cli.base.settings import DEFAULT_RV_RANGE, HOT_PAIR_RV_RANGE
 from mlccf_cli.core.light_ratio import PairPrior
 from mlccf_cli.core.line_shape import LineShape, measure_line_shape
-from mlccf_cli.exposure.companion_flags import flag_lone_star, flag_pair, label_pair
+from mlccf_cli.exposure.companion_flags import (
+    flag_lone_star,
+    flag_stars,
+    label_stars,
+    orbit_notes,
+    third_star_notes,
+)
 from mlccf_cli.exposure.flags import RowContext, add_notes, failed_row, flag_result
 from mlccf_cli.exposure.indicators import fit_indicators, line_indices
 from mlccf_cli.exposure.preparation import PreparedSpectrum, frame_spectrum, prepare_for_all
@@ -18,8 +27,10 @@ from mlccf_cli.exposure.stars import NO_PRIOR, StarsFit, fit_stars
 from mlccf_cli.exposure.sunlight import SkyOfExposure
 from mlccf_cli.fit.search import exact_grid
 from mlccf_cli.fit.sunlight import has_sunlight
-from mlccf_cli.fit.velocities import MeasuredStar, measure_pair, measure_star
+from mlccf_cli.fit.velocities import MeasuredStar, measure_star, measure_stars
 from mlccf_cli.model.light import stars_of
+from mlccf_cli.model.line_windows import LineWindows
+from mlccf_cli.prepare.blocks import is_broad
 from mlccf_cli.prepare.noise_spectrum import ResidualNoise
 from mlccf_cli.prepare.normalisation import row_slices
 from mlccf_cli.records.results import Correlations, Measurement, PixelFindings, SavedPair
@@ -35,6 +46,7 @@ class ExposureFit:
     templates: Sequence[Template]
     stars: StarsFit
     sky: SkyOfExposure | None
+    prior: PairPrior = NO_PRIOR
 
 
 def measure_exposure(
@@ -42,12 +54,13 @@ def measure_exposure(
 ) -> tuple[Measurement, ExposureFit | None]:
     """The row of a star for each template, and the fit behind it if there were pixels to fit."""
     try:
+        request = with_room(request, spectrum, templates)
         fit = fit_exposure(spectrum, templates, request, prior)
     except MlccfError as error:
         framed = frame_spectrum(spectrum, templates[0], request)
         doubts = (*framed.notes, *templates[0].label.notes)
         row = failed_row(framed.exposure(templates[0]), request.method, error, doubts)
-        return replace(row, template2="".join(x.label.name for x in templates[1:])), None
+        return label_stars(row, [x.label.name for x in templates[1:]], ()), None
     return make_row(fit, request), fit
 
 
@@ -56,18 +69,51 @@ def fit_exposure(
 ) -> ExposureFit:
     """Select the pixels and fit the lights. Raises ``MlccfError`` if there are no pixels."""
     prepared, templates = prepare_for_all(spectrum, templates, request)
+    if request.orbit and len(templates) > 1:
+        orbit = request.orbit(spectrum.object, prepared.correction.bjd_tdb)
+        prior = replace(prior, orbit=orbit, seen=prior.seen or bool(orbit and orbit.is_double))
+    if lines := request.lines:
+        width = max(x.log.bend_width for x in templates)
+        media = prepared.selection.media[0] or prepared.medium, prepared.medium
+        if not lines.metals:
+            prepared = _only(prepared, lines.windows([request.lag_range], width, media))
     sky, stack = SkyOfExposure.of(prepared), prepared.selection.stack
     stars = fit_stars(
         stack, templates, request.lag_range, prepared.medium, prior, sky.sunlight if sky else None
     )
-    return ExposureFit(prepared, templates, stars, sky)
+    if lines and (model := stars.model):
+        windows = lines.windows([(model[x.lag].value,) * 2 for x in stars_of(model)], width, media)
+        _only(prepared, windows)
+        stars = stars.within(windows)
+    return ExposureFit(prepared, templates, stars, sky, prior)
+
+
+def with_room(request: Request, spectrum: Spectrum, templates: Sequence[Template]) -> Request:
+    """The request, with a wider range in place of the default for hot or broad-lined stars."""
+    if len(templates) == 1 or request.rv_range != DEFAULT_RV_RANGE:
+        return request
+    drawn = (x.around(spectrum, request.lag_range) for x in templates)
+    is_fast = any(x.label.is_hot or is_broad(x.log.scale) for x in drawn)
+    return replace(request, rv_range=HOT_PAIR_RV_RANGE) if is_fast else request
+
+
+def _only(prepared: PreparedSpectrum, windows: LineWindows) -> PreparedSpectrum:
+    """With only the pixels in these windows. Raises ``MlccfError`` if those are too few."""
+    pieces = (x.without(windows.outside(x.log_wave)) for x in prepared.selection.pieces)
+    if not (kept := [x for x in pieces if np.count_nonzero(x.good) >= MIN_PIXELS / 2]):
+        raise MlccfError(
+            "The spectrum holds none of the lines of --lines. Choose others, or drop it.",
+            Flag.NO_DATA,
+        )
+    return replace(prepared, selection=replace(prepared.selection, pieces=kept))
 
 
 def make_row(exposure: ExposureFit, request: Request) -> Measurement:
     """Combine the orders and flag the result; add line shape, indicators and CCFs if wanted."""
     prepared, stars, template = exposure.prepared, exposure.stars, exposure.templates[0]
     search, method, first = stars.search, request.method, None
-    pair = stars.pair and measure_pair(stars.pair, np.zeros_like(search.stray), method)
+    found = stars.found
+    pair = found and measure_stars(found.trial, np.zeros_like(search.stray), method)
     # A star outside the range gets no velocity, but its saved CCFs deserve the full fit.
     if (search.detection.star or search.detection.rival) and (request.keep or not pair):
         first = measure_star(
@@ -89,14 +135,18 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
         pixels.counts,
         prepared.doubts(template),
     )
-    if pair and stars.companion:
-        row = flag_pair(context, stars.companion, *pair)
+    if pair and found:
+        row = flag_stars(context, found, *pair)
     else:
         row = flag_result(
             context, search.detection, first.solution if first and search.detection.star else None
         )
         if stars.pair_search and stars.companion:
             row = flag_lone_star(row, stars.companion, stars.pair_search)
+    if stars.companion and row.rv_kms is not None and row.rv3_kms is None:
+        is_asked = len(exposure.templates) > 2
+        row = add_notes(row, list(third_star_notes(stars, exposure.prior, is_asked=is_asked)))
+    row = add_notes(row, list(orbit_notes(row, exposure.prior.orbit)))
     sunlight = exposure.sky.notes(fit, row) if exposure.sky else []
     row = add_notes(prepared.air.onto(row), sunlight)
     row = replace(row, corrections=row.corrections + ("sunlight",) * has_sunlight(fit))
@@ -111,8 +161,8 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
             fit_indicators(fit, first.light, first.solution.used) if first and not pair else {}
         )
         row = replace(row, **changes, **line_indices(prepared, to_lag(row.rv_kms)))
-    for second in exposure.templates[1:]:
-        row = label_pair(row, second.label.name, (template.label.vsini_kms, second.label.vsini_kms))
+    if len(labels := [x.label for x in exposure.templates]) > 1:
+        row = label_stars(row, [x.name for x in labels[1:]], [x.vsini_kms for x in labels])
     if request.keep:
         notes = (*context.doubts, *prepared.air.notes(row), *sunlight)
         saved = _saved_ccfs(exposure, first, measured, replace(context, doubts=notes), row)
@@ -186,10 +236,11 @@ def _saved_pair(exposure: ExposureFit, is_measured: bool) -> SavedPair | None:
     stars, labels = exposure.stars, [x.label for x in exposure.templates]
     if stars.pair_search is None or stars.companion is None:
         return None
-    trial, grids = stars.companion.trial, [exact_grid(x.log) for x in exposure.templates]
+    trial = (stars.found or stars.companion).trial
+    grids = [exact_grid(x.log) for x in exposure.templates[:2]]
     return SavedPair(
         sums=stars.evidence.sums(trial.fit if is_measured else stars.search.fit, grids),
-        prior=stars.pair_search.prior,
+        prior=PairPrior(exposure.prior.ratio, exposure.prior.seen),
         template2=labels[1].name,
         template2_checksum=labels[1].checksum,
         vsini_kms=(labels[0].vsini_kms, labels[1].vsini_kms),

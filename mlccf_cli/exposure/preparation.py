@@ -115,6 +115,8 @@ def prepare_spectrum(
             shape=False,
             indicators=False,
             second=None,
+            lines=None,
+            orbit=None,
         ),
     )
     prepared, log = spectrum.last.get(key), template.log if template else None
@@ -230,12 +232,12 @@ def prepare_for_all(
         spectrum, first, replace(request, second=others[0] if others else None)
     )
     found = [first]
-    for other in others:
-        (own, its), assumed = match_media(prepared.spectrum, other, "--template2-medium")
+    for (k, which), other in zip(((2, "Second"), (3, "Third")), others, strict=False):
+        (own, its), assumed = match_media(prepared.spectrum, other, f"--template{k}-medium")
         found.append(other := other.in_medium(prepared.media[1] or own, its))
         known = {note.flag for note in (*prepared.notes, *first.label.notes)}
         notes = [
-            Note(note.flag, f"Second template: {note.message}", note.status)
+            Note(note.flag, f"{which} template: {note.message}", note.status)
             for note in (*assumed, *other.label.notes)
             if note.flag not in known
             or (

@@ -1,12 +1,15 @@
 """How to measure: the options that apply to each exposure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.settings import (
     DEFAULT_RV_RANGE,
 )
+from mlccf_cli.core.light_ratio import OrbitPrior
 from mlccf_cli.model.atmosphere.series_residuals import Habits
+from mlccf_cli.model.line_windows import ChosenLines
 from mlccf_cli.prepare.tellurics import Tellurics
 from mlccf_cli.templates.template import Template
 
@@ -19,6 +22,9 @@ class Request:
     rv_range: tuple[float, float] = DEFAULT_RV_RANGE
     orders: frozenset[int] | None = None
     exclude: tuple[tuple[float, float], ...] = ()
+    lines: ChosenLines | None = None
+    orbit: Callable[[str, float | None], OrbitPrior | None] | None = None
+    """Where a known orbit has the stars, from an object's name and a BJD."""
     bary: str = "auto"
     tellurics: Tellurics | None
     zero_point: str | None = None

@@ -68,15 +68,19 @@ class Evidence(Protocol):
     def isolated(self, fit: Fit, light: Light) -> StarCcfs:
         """One star's CCFs."""
 
+    def start_from(self, fit: Fit) -> Fit:
+        """The fit of one star, as a search for others should see it."""
+        return fit
+
     @property
     def zone(self) -> float:
         """Stars closer than this are near: a misfit of one's line shape can pass for the other."""
         widths = [x.scale for x in self.templates]
-        return NEAR_WIDTHS * math.hypot(max(self.peak_width, widths[0]), widths[1]) / math.sqrt(2)
+        return NEAR_WIDTHS * math.hypot(max(self.peak_width, widths[0]), widths[-1]) / math.sqrt(2)
 
     def todcor(self, fit: Fit) -> Todcor:
         """The sums about a fit, with each row's depth steadied by that of the others."""
-        likelihood, stars, usual = fit.likelihood, stars_of(fit.model), fit.usual_depth
+        likelihood, stars, usual = fit.likelihood, stars_of(fit.model)[:2], fit.usual_depth
         centres, depths = likelihood.equations.centres, fit.values["depth"]
         seen = sum(fit.information(x) for x in stars) * _DEPTH_SPREAD**2
         trust = ratio(seen * usual**2, depths**2)
@@ -98,7 +102,25 @@ class PixelEvidence(Evidence):
 
     def refine(self, model: Model, start: Fit, *, weigh: bool = True) -> Fit:
         """Fit a model, from the continuum and the weights of another fit."""
-        return refine(model, start.blocks, weigh=learn_noise if weigh else None)
+        pairs = zip(start.blocks, self.search.pixels.blocks, strict=True)
+        blocks = [
+            x
+            if x.halvings == first.halvings
+            else replace(x, halvings=first.halvings, stiffness=None)
+            for x, first in pairs
+        ]
+        return refine(model, blocks, weigh=learn_noise if weigh else None)
+
+    def start_from(self, fit: Fit) -> Fit:
+        """Beside one broad star, the continuum bends to follow another. So it is made stiff."""
+        if not any(x.halvings for x in fit.blocks):
+            return fit
+        pairs = zip(fit.blocks, self.search.pixels.blocks, strict=True)
+        blocks = [
+            replace(first, halvings=0, kept=x.kept, inverse_variance=x.inverse_variance)
+            for x, first in pairs
+        ]
+        return refine(fit.model, blocks, weigh=None, passes=3)
 
     def presence(self, fit: Fit, light: Light) -> Presence:
         """How far one star of a fit stands above chance."""
@@ -117,7 +139,7 @@ class PixelEvidence(Evidence):
     def sums(self, fit: Fit, exact: Sequence[tuple[Grid, int]] = ()) -> PairSums:
         """On the search grids; or on ``exact`` ones, at every n-th step."""
         grids = exact or [(search_grid(self.search.pieces, x), 1) for x in self.templates]
-        stars, equations = stars_of(fit.model), fit.likelihood.equations
+        stars, equations = stars_of(fit.model)[:2], fit.likelihood.equations
         anchors, spans = [fit.model[stars[k].lag].value for k in (0, -1)], []
         for (grid, every), anchor in zip(grids, anchors, strict=True):
             low, high = ((end - anchor) / (grid.step * every) for end in self.search.window)

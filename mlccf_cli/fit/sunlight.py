@@ -42,7 +42,7 @@ class Sunlight:
         if abs(fit.model["star1.lag"].value - self.lag) < TOLERANCE and self.is_measured(fit):
             twins = replace(evidence, templates=[evidence.templates[0]] * 2)
             if (other := CompanionSearch(twins, PairPrior(), alike=True).run(fit)).is_found:
-                lag, law = other.trial.lags[1], other.trial.ratio
+                lag, law = other.trial.lags[1], other.trial.ratio()
                 model = fit.model.changed("star1.lag", value=lag)
                 model = model.changed(
                     "depth",

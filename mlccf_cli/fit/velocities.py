@@ -20,11 +20,11 @@ from mlccf_cli.core.solution import (
     solve_velocity,
     template_width,
 )
-from mlccf_cli.fit.companion import PairTrial
 from mlccf_cli.fit.evidence import Evidence, StarCcfs
 from mlccf_cli.fit.line_shares import MIN_ORDERS, measure_parts
 from mlccf_cli.fit.refine import Fit
 from mlccf_cli.fit.solver import Likelihood
+from mlccf_cli.fit.trial import Trial
 from mlccf_cli.model.light import Light, stars_of
 
 
@@ -47,14 +47,17 @@ def measure_star(
     return _measured(evidence.isolated(fit, light), fit, light, detection, stray, method)
 
 
-def measure_pair(
-    trial: PairTrial, stray: Bools, method: str
+def measure_stars(
+    trial: Trial, stray: Bools, method: str
 ) -> tuple[list[MeasuredStar], float] | None:
-    """Both stars, and the correlation of their velocities. None if they have no clear peak."""
+    """Each star, and the correlation of the first two velocities. None without a clear peak."""
     fit, lights, presence, stars = trial.fit, stars_of(trial.fit.model), trial.presence, {}
-    for k in (trial.strong, 1 - trial.strong):
+    for k in (trial.strong, *trial.presences):
         ccfs, lag = trial.evidence.isolated(fit, lights[k]), trial.lags[k]
-        peak, rival = PeakCandidate(lag, presence, lights[k].template.scale), None
+        peak, rival = (
+            PeakCandidate(lag, trial.presences.get(k, presence), lights[k].template.scale),
+            None,
+        )
         if k == trial.strong:
             seen = detect_peak(ccfs.sampled, trial.evidence.lag_range)
             peak = seen.best if seen.best and abs(seen.best.lag - lag) < seen.best.width else peak
@@ -77,9 +80,9 @@ def measure_pair(
     sigmas = np.sqrt(np.abs(np.diagonal(covariance)))
     if not np.all(sigmas < [x.template.scale for x in lights]):
         return None
-    correlation = float(np.clip(covariance[0, 1] / sigmas.prod(), -1, 1))
-    # Each star's mismatch is noise to the other, and is smoother than the pixels' own.
-    shares = np.square(trial.strengths[::-1]) / np.sum(np.square(trial.strengths))
+    correlation = float(np.clip(covariance[0, 1] / sigmas[:2].prod(), -1, 1))
+    # Each star's mismatch is noise to the others, and is smoother than the pixels' own.
+    shares = 1 - np.square(trial.strengths) / np.sum(np.square(trial.strengths))
     sigmas = np.maximum(sigmas, _valley_errors(trial)) * np.sqrt(
         1 + (presence.excess**2 - 1) * shares
     )
@@ -88,27 +91,25 @@ def measure_pair(
         top = star.solution.peak
         top = top and Peak(top.lag, max(top.error, float(sigmas[k])), height)
         stars[k] = replace(star, solution=replace(star.solution, peak=top))
-    return [stars[0], stars[1]], correlation
+    return [stars[k] for k in sorted(stars)], correlation
 
 
-def _valley_errors(trial: PairTrial) -> Floats:
-    """Half the step that parts the two stars by two sigmas, as the likelihood itself gives it.
+def _valley_errors(trial: Trial) -> Floats:
+    """Half the step that parts the closest two stars by two sigmas, by the likelihood itself.
 
     Where like stars coincide, the spectrum changes only with the square of their separation, and
     the curvature says nothing.
     """
     top, width = trial.fit.likelihood, min(x.scale for x in trial.evidence.templates)
-    way = np.array([-1, 1]) * trial.strengths[::-1] / max(trial.strengths)
+    (i, j), way = trial.closest, np.zeros(len(trial.lags))
+    way[i], way[j] = -trial.strengths[j], trial.strengths[i]
+    way /= np.abs(way).max()
 
     def loss(step: float) -> float:
-        one, two = trial.lags + step * way
-        return (
-            top.value
-            - Likelihood(
-                top.model.changed("star1.lag", value=one).changed("star2.lag", value=two),
-                top.equations,
-            ).value
-        )
+        model = top.model
+        for star, lag in zip(stars_of(model), trial.lags + step * way, strict=True):
+            model = model.changed(star.lag, value=lag)
+        return top.value - Likelihood(model, top.equations).value
 
     steps = (x for x in width / 2 * 0.7 ** np.arange(20) if min(loss(x), loss(-x)) < 2)
     return np.asarray(np.abs(way) * (next(steps, 0) / 2 if trial.separation < width / 2 else 0))

@@ -18,6 +18,9 @@ _ROUNDING = 1e-13
 
 _PENALTIES = ((1e-7, (-1.0, 3.0, -3.0, 1.0)), (1e-11, (-1.0, 1.0)), (1e-14, (1.0,)))
 """Faint penalties on differences of coefficients. They carry the curve across empty stretches."""
+_ENVELOPE_STIFFNESS, _BELOW_ENVELOPE, _ENVELOPE_PASSES = 0.3, 0.003, 10
+"""Of an upper envelope: in a segment's weight; the share of its weight that a point below keeps;
+and the passes in which it rises."""
 
 
 @lru_cache(maxsize=64)
@@ -127,3 +130,12 @@ def smooth(
     if stiffness is not None:
         fit.stiffen(stiffness * fit.typical)
     return fit.curve(fit.solve(fit.moments(weight * values)))
+
+
+def upper_envelope(values: Floats, weight: Floats, noise: Floats, n_segments: int) -> Floats:
+    """A stiff spline along the top of each row: points over ``noise`` below it hardly count."""
+    shares, stiffness = weight, np.full(len(values), _ENVELOPE_STIFFNESS)
+    for _ in range(_ENVELOPE_PASSES):
+        level = smooth(values, shares, n_segments, stiffness)
+        shares = np.where(values > level - noise, weight, _BELOW_ENVELOPE * weight)
+    return level

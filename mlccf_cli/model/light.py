@@ -148,7 +148,7 @@ def lights_of(model: Model) -> list[Light]:
 
 def stars_of(model: Model) -> list[Light]:
     """The model's lights but sunlight, the first star first."""
-    return [x for x in lights_of(model) if x.name.startswith("star")]
+    return sorted((x for x in lights_of(model) if x.name.startswith("star")), key=lambda x: x.name)
 
 
 def without_light(model: Model, name: str) -> Model:

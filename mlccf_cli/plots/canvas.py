@@ -18,7 +18,7 @@ logging.getLogger("matplotlib").setLevel(logging.ERROR)
 
 FIRST, SECOND, DOUBT, GREY, INK = "#0072B2", "#D55E00", "#E69F00", "#8C8C8C", "#222222"
 """From the palette of Okabe and Ito, which the colour-blind can tell apart."""
-AIR, SKY = "#009E73", "#CC79A7"
+AIR, SKY, THIRD = "#009E73", "#CC79A7", "#56B4E9"
 
 VELOCITY = "velocity (km/s)"
 _STYLE = {

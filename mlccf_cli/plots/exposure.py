@@ -14,6 +14,7 @@ from mlccf_cli.core.ccf import Ccfs
 from mlccf_cli.core.schemes import ML, SCHEMES
 from mlccf_cli.core.todcor import Todcor
 from mlccf_cli.exposure.air_findings import AirFindings
+from mlccf_cli.exposure.broadening_function import measure_broadening
 from mlccf_cli.exposure.measurement import ExposureFit
 from mlccf_cli.fit.refine import Fit
 from mlccf_cli.model.light import lights_of
@@ -25,38 +26,69 @@ from mlccf_cli.plots.canvas import (
     INK,
     SECOND,
     SKY,
+    THIRD,
     VELOCITY,
     figure,
     say,
     unit_for,
 )
 from mlccf_cli.plots.ccf2d import draw_ccf2d
-from mlccf_cli.records.results import Correlations, Measurement
+from mlccf_cli.records.results import Correlations, Measurement, OrderVelocity
 
 _SHOWN_WIDTHS = 220
 """The stretch of spectrum that is shown, in line widths."""
 _SHOWN_PIXELS = 400
-_LIGHTS = {"star1": (FIRST, "first"), "star2": (SECOND, "second"), "sun": (SKY, "sunlight")}
+_LIGHTS = {
+    "star1": (FIRST, "first"),
+    "star2": (SECOND, "second"),
+    "star3": (THIRD, "third"),
+    "sun": (SKY, "sunlight"),
+}
 Range = tuple[float, float]
 
 
-def draw_exposure(path: Path, row: Measurement, detail: ExposureFit, rv_range: Range) -> None:
-    """Save the picture of one exposure, of one star or of two."""
+def draw_exposure(
+    path: Path, row: Measurement, detail: ExposureFit, rv_range: Range, *, profile: bool = False
+) -> None:
+    """Save the picture of one exposure. That of several stars always has the ``profile``."""
     with figure(path, _title(row)) as drawing:
         stars, search = detail.stars, detail.stars.search
         fit = stars.fit if row.rv2_kms is not None else search.fit
         if stars.companion:
             left, right = drawing.subfigures(1, 2)
             draw_ccf2d(left, row, stars.evidence.todcor(fit), rv_range)
-            (orders, spectrum), share = right.subplots(2, 1), 0.5
+            panels, share = right.subplot_mosaic("p;c;s"), 0.5
         else:
             top, bottom = drawing.subfigures(2, 1, height_ratios=[1.15, 1])
-            panels = top.subplot_mosaic("abc")
-            orders, spectrum, share = panels["c"], bottom.subplots(), 1.0
-            numbers = np.array([piece.order for piece in search.pieces])
+            panels = top.subplot_mosaic("abc") | bottom.subplot_mosaic("ssp" if profile else "s")
+            numbers, share = np.array([piece.order for piece in search.pieces]), 1 - profile / 3
             _ccfs(panels, row, search.ccfs, search.pixels.counts.astype(float), numbers, rv_range)
-        _orders(orders, row)
-        _spectrum(spectrum, fit, row.rv_kms is not None, share, detail.prepared.air)
+        if "p" in panels:
+            _profile(panels["p"], row, detail)
+        _orders(panels["c"], row)
+        _spectrum(panels["s"], fit, row.rv_kms is not None, share, detail.prepared.air)
+
+
+def _profile(axes: Any, row: Measurement, detail: ExposureFit) -> None:
+    axes.set_title("Broadening function")
+    if row.rv_kms is None:
+        say(axes, "no star")
+        return
+    found = measure_broadening(detail)
+    scale = 1 / (found.profile.max() or 1.0)
+    low, high = (scale * (found.profile + x * found.profile_err) for x in (-1, 1))
+    axes.fill_between(found.rv_kms, low, high, color=GREY, alpha=0.35, linewidth=0)
+    axes.plot(found.rv_kms, scale * found.profile, color=INK, linewidth=1.1)
+    for (rv, _), (colour, _) in zip(_velocities(row), _LIGHTS.values(), strict=False):
+        if rv is not None:
+            axes.axvline(rv, color=colour, linewidth=0.9)
+    axes.set(xlabel=VELOCITY, ylabel="relative")
+    axes.margins(x=0)
+
+
+def _velocities(row: Measurement | OrderVelocity) -> list[tuple[Any, Any]]:
+    """Each star's velocity and error; None for one that was not found."""
+    return [(getattr(row, f"rv{k}_kms"), getattr(row, f"rv{k}_err_kms")) for k in ("", 2, 3)]
 
 
 def draw_combination(
@@ -86,7 +118,7 @@ def _title(row: Measurement) -> str:
     name += f" and {more} more" if more else ""
     values = [
         f"{rv:+.{(n := min(max(1 - math.floor(math.log10(error)), 1), 6))}f} ± {error:.{n}f}"
-        for rv, error in ((row.rv_kms, row.rv_err_kms), (row.rv2_kms, row.rv2_err_kms))
+        for rv, error in _velocities(row)
         if rv is not None and error
     ]
     result = " and ".join(values) + " km/s" if values else "no velocity"
@@ -146,24 +178,31 @@ def _ccfs(
 def _orders(axes: Any, row: Measurement) -> None:
     axes.set_title("Velocity by order")
     points = []
-    for names, colour in ((("rv_kms", "rv_err_kms"), FIRST), (("rv2_kms", "rv2_err_kms"), SECOND)):
-        whole = getattr(row, names[0])
+    for k, ((whole, _), colour) in enumerate(
+        zip(_velocities(row), (FIRST, SECOND, THIRD), strict=True)
+    ):
         for order in row.orders if whole is not None else ():
-            if (rv := getattr(order, names[0])) is not None:
+            rv, error = _velocities(order)[k]
+            if rv is not None:
                 shade = colour if order.status == "used" else DOUBT
-                points.append((order.order, rv - whole, getattr(order, names[1]), shade))
+                points.append((order.order, rv - whole, error, shade))
     used = [abs(offset) + error for _, offset, error, shade in points if shade != DOUBT]
     if not used:
         say(axes, "no order has\na velocity of its own")
         return
     reach = 1.6 * float(np.quantile(used, 0.9))
     factor, unit = unit_for(reach)
-    for colour, label in ((FIRST, "first star"), (SECOND, "second star"), (DOUBT, "rejected")):
+    for colour, label in (
+        (FIRST, "first"),
+        (SECOND, "second"),
+        (THIRD, "third"),
+        (DOUBT, "rejected"),
+    ):
         if chosen := [point[:3] for point in points if point[3] == colour]:
             x, y, error = np.transpose(chosen)
             inside = np.abs(y) < reach
             label = "" if colour == FIRST and row.rv2_kms is None else label
-            x = x + 0.2 * (colour == SECOND)
+            x = x + 0.2 * (colour == SECOND) - 0.2 * (colour == THIRD)
             axes.errorbar(
                 x[inside],
                 factor * y[inside],
@@ -180,7 +219,7 @@ def _orders(axes: Any, row: Measurement) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     axes.set(
         xlabel="order",
-        ylabel=f"offset from the result ({unit})",
+        ylabel=f"offset ({unit})",
         ylim=(-factor * reach, factor * reach),
     )
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)

@@ -12,7 +12,7 @@ from mlccf_cli.base.arrays import Floats
 from mlccf_cli.base.flags import Flag
 from mlccf_cli.base.text import as_file_names
 from mlccf_cli.formats.tables.targets import name_key
-from mlccf_cli.plots.canvas import FIRST, INK, SECOND, figure, unit_for
+from mlccf_cli.plots.canvas import FIRST, INK, SECOND, THIRD, figure, unit_for
 from mlccf_cli.records.results import Measurement
 
 _INDICATORS = {
@@ -36,7 +36,15 @@ def draw_series(
     names: dict[str, str] = {}
     for row in rows:
         if row.rv_kms is not None and Flag.REPEATED_INPUT not in row.flags:
-            values = row.bjd_tdb, row.rv_kms, row.rv_err_kms, row.rv2_kms, row.rv2_err_kms
+            values = (
+                row.bjd_tdb,
+                row.rv_kms,
+                row.rv_err_kms,
+                row.rv2_kms,
+                row.rv2_err_kms,
+                row.rv3_kms,
+                row.rv3_err_kms,
+            )
             activity = (getattr(row, name.format(x)) for name in _INDICATORS for x in ("", "_err"))
             title = titles.get((row.file, row.object), row.object)
             names.setdefault(key := name_key(title), title)
@@ -50,7 +58,9 @@ def draw_series(
         if len(points) > 1 and (key in changed or not path.exists()):
             title = f"{names[key] or 'Unnamed object'}   {len(points)} exposures"
             table = np.array(points, float)
-            shown = {x: table[:, 6 + 2 * k : 8 + 2 * k] for k, x in enumerate(_INDICATORS.values())}
+            shown = {
+                x: table[:, 8 + 2 * k : 10 + 2 * k] for k, x in enumerate(_INDICATORS.values())
+            }
             shown = {label: x for label, x in shown.items() if np.isfinite(x).any()}
             with figure(path, title, (9.6, 5.4 + 1.3 * len(shown))) as drawing:
                 ratios = [4, *[1.2] * len(shown)]
@@ -68,17 +78,18 @@ def draw_series(
 
 def _velocities(axes: Any, points: Floats) -> tuple[Floats, str]:
     """Returns the abscissa and its label."""
-    time, sound = points[:, 0], points[:, 5] > 0
+    time, sound = points[:, 0], points[:, 7] > 0
     if np.isnan(time).any():
         time, label = np.arange(1.0, len(time) + 1), "exposure"
     elif np.ptp(time) < 1:
         time, label = 24 * (time - time.min()), f"hours from BJD {time.min():.4f}"
     else:
         time, label = time - math.floor(time.min()), f"days from BJD {math.floor(time.min())}"
-    velocities, two = points[:, [1, 3]], bool(np.isfinite(points[:, 3]).any())
+    velocities, two = points[:, [1, 3, 5]], bool(np.isfinite(points[:, 3]).any())
     factor, unit = unit_for(float(np.nanmax(velocities) - np.nanmin(velocities)))
     zero = round(float(np.nanmedian(velocities)), 3) if unit == "m/s" else 0.0
-    for column, colour, name in ((1, FIRST, "first star"), (3, SECOND, "second star"))[: 1 + two]:
+    stars = (1, FIRST, "first star"), (3, SECOND, "second star"), (5, THIRD, "third star")
+    for column, colour, name in (x for x in stars if np.isfinite(points[:, x[0]]).any()):
         y, error = factor * (points[:, column] - zero), factor * points[:, column + 1]
         for rows, face in ((sound, colour), (~sound, "white")):
             axes.errorbar(
@@ -89,7 +100,7 @@ def _velocities(axes: Any, points: Floats) -> tuple[Floats, str]:
     if not sound.all():
         axes.plot([], [], "o", color=FIRST, mfc="white", label="with a warning")
     if two or not sound.all():
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
     axes.set(ylabel=f"velocity ({unit})" + (f" from {zero:.3f} km/s" if zero else ""))
     axes.grid(alpha=0.25)
     return time, label

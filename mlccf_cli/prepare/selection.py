@@ -64,8 +64,8 @@ class Selection:
         little."""
         kept = [
             x
-            for x in pieces
-            if np.count_nonzero(x.good) >= max(MIN_PIXELS, MIN_CLEAR * len(x.good))
+            for x, own in zip(pieces, self.pieces, strict=True)
+            if np.count_nonzero(x.good) >= max(MIN_PIXELS, MIN_CLEAR * np.count_nonzero(own.good))
         ]
         lost = {piece.order for piece in pieces} - {piece.order for piece in kept}
         return replace(self, pieces=kept, left_out=self.left_out | dict.fromkeys(lost, "tellurics"))
@@ -212,6 +212,7 @@ def _nothing_left(
     if left_out:
         return no_data_error()
     return MlccfError(
-        f"--orders and --exclude leave none of the file's {spectrum.n_orders} orders. Loosen them.",
+        f"--orders, --include and --exclude leave none of the file's {spectrum.n_orders} orders. "
+        "Loosen them.",
         Flag.NO_DATA,
     )

@@ -39,6 +39,8 @@ class OrderVelocity:
     """``used``, ``unused``, ``rejected``, ``no_overlap``, ``no_data`` or ``tellurics``."""
     rv2_kms: float | None = None
     rv2_err_kms: float | None = None
+    rv3_kms: float | None = None
+    rv3_err_kms: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -214,5 +216,12 @@ class Measurement(Exposure):
     ca_hk_err: float | None = None
     ca_irt: float | None = None
     ca_irt_err: float | None = None
+    rv3_kms: float | None = None
+    rv3_err_kms: float | None = None
+    ratio3: float | None = None
+    ratio3_err: float | None = None
+    significance3: float | None = None
+    vsini3_kms: float | None = None
+    template3: str = ""
     orders: tuple[OrderVelocity, ...] = field(default=(), repr=False)
     correlations: Correlations | None = field(default=None, repr=False, compare=False)

@@ -111,9 +111,23 @@ INDICATOR = _with_errors(
 )
 
 
-def result(*, two_stars: bool, indicators: bool) -> tuple[Column, ...]:
-    """Those of a result table."""
-    return (*(PAIR_RESULT if two_stars else RESULT), *INDICATOR * indicators)
+_THIRD = Column("rv3_kms", float, 7, "km/s"), Column("rv3_err_kms", float, 7, "km/s")
+_TRIPLE = (
+    *_THIRD,
+    *_with_errors(("ratio3{}", 6, None)),
+    Column("significance3", float, 2),
+    Column("vsini3_kms", float, 2, "km/s"),
+    Column("template3"),
+)
+
+
+def result(*, stars: int, indicators: bool) -> tuple[Column, ...]:
+    """Those of a result table for so many stars."""
+    return (
+        *(PAIR_RESULT if stars > 1 else RESULT),
+        *_TRIPLE * (stars > 2),
+        *INDICATOR * indicators,
+    )
 
 
 PER_ORDER = (
@@ -127,7 +141,11 @@ PER_ORDER = (
     Column("status"),
 )
 
-PAIR_PER_ORDER = (*PER_ORDER, *_SECOND)
+
+def per_order(stars: int) -> tuple[Column, ...]:
+    """Those of a per-order table for so many stars."""
+    return (*PER_ORDER, *_SECOND * (stars > 1), *_THIRD * (stars > 2))
+
 
 INFO = (
     *map(Column, ("file", "status", "flags", "message", "object", "object_source")),

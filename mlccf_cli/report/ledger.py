@@ -32,7 +32,15 @@ _SAME_NIGHT_D, _SAME_SHARE = 0.25, 1e-3
 share of its error."""
 
 
-class TableLedger(Ledger):
+class LoggingLedger(Ledger):
+    """A command's ledger, whose remarks go to standard error."""
+
+    def remark(self, line: str) -> None:
+        """On standard error."""
+        log(line)
+
+
+class TableLedger(LoggingLedger):
     """``options`` are those of the command, and ``recorded`` is the same as text for a header."""
 
     def __init__(self, report: Report, options: Mapping[str, Any], recorded: str) -> None:
@@ -40,7 +48,7 @@ class TableLedger(Ledger):
         self.report, self.options, self.changed = report, options, report.changed
         self.resuming = options["resume"]
         report.meta["options"], report.indicators = recorded, options["indicators"]
-        products = {"o": "per_order", "c": "save_ccf", "p": "plot"}
+        products = {"o": "per_order", "c": "save_ccf", "p": "plot", "b": "save_profile"}
         self._made = "".join(letter for letter, name in products.items() if options[name])
         self._keys: list[str] = []
         self._is_continued = False
@@ -92,7 +100,7 @@ class TableLedger(Ledger):
                 self._seen.first(key, record.marks)
             elif parent not in self._given:
                 self._unmarked.setdefault(os.path.basename(key), []).append(key)
-        report.two_stars, self._keys = len(job.setup.stars) > 1, [task.key for task in tasks]
+        report.n_stars, self._keys = len(job.setup.stars), [task.key for task in tasks]
         self._note_templates(
             [
                 x
@@ -153,10 +161,6 @@ class TableLedger(Ledger):
     def name(self, key: str) -> str:
         """From the journal, if it was measured in an earlier run."""
         return self._names.get(key) or self.report.row(key).file
-
-    def remark(self, line: str) -> None:
-        """On standard error."""
-        log(line)
 
     def remark_once(self, line: str) -> None:
         """A job that is resumed again and again has said it before, so cron hears it only once."""

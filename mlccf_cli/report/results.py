@@ -39,7 +39,7 @@ class Report:
     per_order: Destination | None
     quiet: bool
     verbose: bool
-    two_stars: bool = False
+    n_stars: int = 1
     indicators: bool = False
     meta: dict[str, str] = field(default_factory=dict)
     journal: Journal = field(default_factory=lambda: Journal(None, {}))
@@ -230,7 +230,7 @@ class Report:
 
     @property
     def _layout(self) -> tables.Columns:
-        return columns.result(two_stars=self.two_stars, indicators=self.indicators)
+        return columns.result(stars=self.n_stars, indicators=self.indicators)
 
     @property
     def _streaming(self) -> bool:
@@ -297,7 +297,7 @@ class Report:
             self.destination.write(self._layout, self.rows(), self.meta, view)
             self._unwritten.clear()
         if self.per_order is not None and (self.per_order.locked or not files_only):
-            layout = columns.PAIR_PER_ORDER if self.two_stars else columns.PER_ORDER
+            layout = columns.per_order(self.n_stars)
             orders = (order for row in self.rows(orders=True) for order in row.orders)
             self.per_order.write(layout, orders, self.meta, view)
 
@@ -328,7 +328,8 @@ def _check_ours(target: Destination | None, mark: bytes) -> None:
 def _log_line(row: Measurement, star: str) -> str:
     outcome = row.status
     if row.rv_kms is not None:
-        second = "" if row.rv2_kms is None else f" and {row.rv2_kms:+.4f} +- {row.rv2_err_kms:.4f}"
+        others = (row.rv2_kms, row.rv2_err_kms), (row.rv3_kms, row.rv3_err_kms)
+        second = "".join(f" and {rv:+.4f} +- {error:.4f}" for rv, error in others if rv is not None)
         outcome = f"{row.rv_kms:+.4f} +- {row.rv_err_kms:.4f}{second} km/s, {row.n_orders} orders"
     message = row.message.removeprefix(f"{row.file}: ")
     return ": ".join(filter(None, (row.file, star, outcome))) + (f": {message}" if message else "")

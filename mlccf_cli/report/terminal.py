@@ -57,7 +57,14 @@ def results(rows: Sequence[Measurement], width: int) -> RenderableType:
     """The table, and under it each distinct message once."""
     cells = {"BJD (TDB)": [_number(row.bjd_tdb, 5) for row in rows]}
     first = _velocities([(row.rv_kms, row.rv_err_kms) for row in rows])
-    if any(row.rv2_kms is not None for row in rows):
+    if any(row.rv3_kms is not None for row in rows):
+        for k in (1, 2, 3):
+            mark = "" if k == 1 else k
+            own = [(getattr(x, f"rv{mark}_kms"), getattr(x, f"rv{mark}_err_kms")) for x in rows]
+            cells[f"RV{k} km/s"], cells[f"err{k}"] = _velocities(own)
+        if width < 100:
+            del cells["BJD (TDB)"]
+    elif any(row.rv2_kms is not None for row in rows):
         second = _velocities([(row.rv2_kms, row.rv2_err_kms) for row in rows])
         cells |= {"RV1 km/s": first[0], "err1": first[1], "RV2 km/s": second[0], "err2": second[1]}
         cells["sig2"] = [_number(row.significance2, 1) for row in rows]
@@ -107,14 +114,18 @@ def _footnotes(rows: Sequence[Measurement]) -> Iterator[RenderableType]:
         (row,) = pairs.values()
         error = f" +- {row.ratio_err:.2g}" if row.ratio_err else ""
         spins = " and ".join(
-            "-" if v is None else f"{v:.1f}" for v in (row.vsini_kms, row.vsini2_kms)
+            "-" if v is None else f"{v:.1f}"
+            for v in (row.vsini_kms, row.vsini2_kms, row.vsini3_kms)[: 2 + bool(row.ratio3)]
         )
+        error += f"; third {row.ratio3:.3g}" if row.ratio3 else ""
         spun = "" if row.vsini_kms is row.vsini2_kms is None else f" vsini: {spins} km/s."
         yield Text(f"Light ratio: {row.ratio:.3g}{error}.{spun}", "dim")
 
 
 def _template(row: Measurement) -> str:
-    name = " and ".join(os.path.basename(x) for x in (row.template, row.template2) if x)
+    name = " and ".join(
+        os.path.basename(x) for x in (row.template, row.template2, row.template3) if x
+    )
     widths = [f"vsini {row.vsini_kms:.3g} km/s"] if row.vsini_kms and not row.template2 else []
     widths += [f"R {row.resolution:,.0f}"] if row.resolution else []
     return f"{name} at {' and '.join(widths)}" if widths else name

@@ -78,7 +78,13 @@ def coadd_exposures(
     """
     reach = request.rv_range[1] - request.rv_range[0]
     request = replace(
-        request, method="ml", rv_range=(-reach, reach), keep=False, shape=False, indicators=False
+        request,
+        method="ml",
+        rv_range=(-reach, reach),
+        keep=False,
+        shape=False,
+        indicators=False,
+        lines=None,
     )
     reference, notes = read(names[0]), []
     first = prepare_spectrum(reference, None, request)

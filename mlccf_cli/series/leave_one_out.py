@@ -187,14 +187,13 @@ class LeaveOneOutTemplates:
         return replace(state, sums=halves[0] + halves[1], cutoff=self.canvas.noise_cutoff(*halves))
 
     def member(
-        self, result: Measurement, fit: ExposureFit | None = None, *others: OtherLight
+        self, result: Measurement, fit: ExposureFit | None = None
     ) -> AlignedExposure | Measurement:
         """The place that a row gives its exposure; the row itself if it has no velocity."""
         if result.rv_kms is None or result.rv_err_kms is None:
             return result
         lag, error = to_lag(result.rv_kms) - self.zero, to_lag(result.rv_err_kms)
-        if fit and "sunlight" in result.corrections:
-            others += (_sunlight(fit.stars.fit),)
+        others = (sunlight_in(fit.stars.fit),) if fit and "sunlight" in result.corrections else ()
         return AlignedExposure(lag, error, replace(result, orders=()), others)
 
     def _star(self, layer: WeightedSums) -> GriddedSpectrum:
@@ -202,7 +201,8 @@ class LeaveOneOutTemplates:
         return replace(star, start=star.start - self.zero)
 
 
-def _sunlight(fit: Fit) -> OtherLight:
+def sunlight_in(fit: Fit) -> OtherLight:
+    """The sunlight of a fit that has some."""
     sun = next(x for x in lights_of(fit.model) if x.name == "sun")
     centres = fit.likelihood.equations.centres
     depths = sun.amplitude(fit.values, centres)

@@ -9,11 +9,11 @@ from mlccf_cli.core.detection import PeakCandidate
 from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.light_ratio import PairPrior
 from mlccf_cli.core.todcor import Todcor
-from mlccf_cli.exposure.companion_flags import flag_lone_star, flag_pair, label_pair
+from mlccf_cli.exposure.companion_flags import flag_lone_star, flag_stars, label_stars
 from mlccf_cli.exposure.flags import RowContext
 from mlccf_cli.fit.companion import CompanionSearch
 from mlccf_cli.fit.evidence import SavedEvidence
-from mlccf_cli.fit.velocities import measure_pair
+from mlccf_cli.fit.velocities import measure_stars
 from mlccf_cli.model.components import Parameter
 from mlccf_cli.model.light import Light, first_light
 from mlccf_cli.records.results import Correlations, Measurement
@@ -41,11 +41,11 @@ def combine_pair_ccfs(
     prior = first.prior if all(pair.prior == first.prior for pair in pairs) else PairPrior()
     search = CompanionSearch(evidence, prior, all(pair.alike for pair in pairs))
     companion, rejected = search.run(alone), np.concatenate([part.rejected for part in parts])
-    pair = companion.is_found and measure_pair(companion.trial, rejected, context.method)
+    pair = companion.is_found and measure_stars(companion.trial, rejected, context.method)
     row = (
-        flag_pair(context, companion, *pair) if pair else flag_lone_star(single, companion, search)
+        flag_stars(context, companion, *pair) if pair else flag_lone_star(single, companion, search)
     )
     names = ";".join(dict.fromkeys(x.template2 for x in pairs))
     same = all(x.vsini_kms == first.vsini_kms for x in pairs)
-    row = label_pair(row, names, first.vsini_kms if same else (None, None))
+    row = label_stars(row, [names], first.vsini_kms if same else (None, None))
     return row, evidence.todcor(companion.trial.fit if pair else alone)

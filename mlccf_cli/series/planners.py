@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from mlccf_cli.exposure.request import Request
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import Read
-from mlccf_cli.series.pair_plan import plan_pair
+from mlccf_cli.series.pair_plan import UNASKED_THIRD, StarsPlan, plan_stars
 from mlccf_cli.series.plans import ObjectPlan
 from mlccf_cli.series.template_choice import TemplateChooser
 from mlccf_cli.templates.library import TemplateLibrary
@@ -35,6 +36,11 @@ class Planner:
     """One for each star. An empty one stands for ``-t self``."""
     request: Request
     given: PairPrior = field(default_factory=PairPrior)
+    may_drop_third: bool = False
+    """``--stars auto``: an object that shows no third star is measured as a pair."""
+
+    is_final: ClassVar[bool] = False
+    """Whether it holds for any exposure, whatever ``--targets`` says."""
 
     @property
     def needs_survey(self) -> bool:
@@ -80,11 +86,16 @@ class Planner:
         chooser = TemplateChooser(self.libraries, self.request, favourite=favourite)
         best = read(names[0])
         is_pair, notes = len(self.libraries) > 1, []
-        picks, prior = (
-            plan_pair(chooser, names, read, self.given)
+        stars = (
+            plan_stars(chooser, names, read, self.given)
             if is_pair
-            else (chooser.choose([best]), self.given)
+            else StarsPlan(chooser.choose([best]), self.given)
         )
+        picks, prior = stars.picks, stars.prior
+        if len(picks) < len(self.libraries) and not self.may_drop_third:
+            picks = (*picks, chooser.like(picks[1], 1, 2))
+        if stars.has_unasked_third and len(picks) == 2:
+            notes.append(UNASKED_THIRD)
         if chooser.emission:
             notes.append(
                 Flag.EMISSION.note(f"Left out for emission: {', '.join(chooser.emission)}.")
@@ -93,7 +104,7 @@ class Planner:
             apart = f"{chooser.apart_kms:.0f} km/s apart"
             text = f"The star's lines are double, {apart} in its best exposure."
             notes.append(Flag.DOUBLE_LINES.note(text))
-        chosen = list(zip(self.libraries, picks, strict=True))
+        chosen = list(zip(self.libraries, picks, strict=False))
         log = [
             f"  log L {x.log_likelihood:12.1f}  {self.libraries[0].describe(x.pick)}"
             for x in chooser.scores
@@ -127,7 +138,7 @@ class Planner:
     def _measured(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:
         tellurics = self.request.tellurics
         tellurics = replace(tellurics, all_year=True) if tellurics and plan.all_year else tellurics
-        templates = [x.template(pick) for x, pick in zip(self.libraries, plan.picks, strict=True)]
+        templates = [x.template(pick) for x, pick in zip(self.libraries, plan.picks, strict=False)]
         request = replace(self.request, emission=plan.emission, tellurics=tellurics)
         row, fit = measure_exposure(spectrum, templates, request, plan.prior)
         return add_notes(row, [x for x in plan.notes if x.flag not in row.flags], to_ccfs=True), fit

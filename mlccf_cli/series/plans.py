@@ -8,12 +8,13 @@ import numpy as np
 
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Note
-from mlccf_cli.core.light_ratio import LightRatio, PairPrior
+from mlccf_cli.core.light_ratio import LightRatio, PairPrior, ThirdPrior
 from mlccf_cli.templates.library import TemplatePick
 
 if TYPE_CHECKING:
-    from mlccf_cli.series.disentangling import DisentangledPair
     from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
+    from mlccf_cli.series.self_planner import SumBesideTemplates
+    from mlccf_cli.series.separated_stars import SeparatedTemplates
 
 
 @dataclass(frozen=True)
@@ -32,17 +33,21 @@ class ObjectPlan:
     """False for a series that the first release began: see ``upgrades``."""
     checksums: tuple[str, ...] = field(default=(), compare=False)
     log: tuple[str, ...] = field(default=(), compare=False)
-    sums: "LeaveOneOutTemplates | DisentangledPair | None" = field(default=None, compare=False)
+    sums: "LeaveOneOutTemplates | SeparatedTemplates | SumBesideTemplates | None" = field(
+        default=None, compare=False
+    )
     """For ``-t self``. Such a plan is large, and is not saved."""
     error: MlccfError | None = field(default=None, compare=False)
 
     def to_json(self) -> dict[str, Any]:
         """As the resume state holds it."""
-        law = self.prior.ratio
+        third = self.prior.third
         return {
             "picks": [asdict(pick) for pick in self.picks],
             "all_year": self.all_year,
-            "ratio": law and {**vars(law), "covariance": law.covariance.tolist()},
+            "ratio": _law_to_json(self.prior.ratio),
+            "third": third and {"ratio": _law_to_json(third.ratio), "lag": third.lag},
+            "ghost": self.prior.ghost,
             "seen": self.prior.seen,
             "checksums": self.checksums,
             "corrects": self.corrects,
@@ -53,15 +58,22 @@ class ObjectPlan:
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "ObjectPlan":
         """From the resume state, once that has been upgraded."""
-        law = saved["ratio"]
-        law = law and LightRatio(**{**law, "covariance": np.array(law["covariance"])})
+        third = saved["third"] and ThirdPrior(_law(saved["third"]["ratio"]), saved["third"]["lag"])
         picks = tuple(TemplatePick(**pick) for pick in saved["picks"])
         return cls(
             picks,
             saved["all_year"],
-            PairPrior(law, saved["seen"]),
+            PairPrior(_law(saved["ratio"]), saved["seen"], third, ghost=saved["ghost"]),
             emission=tuple((low, high) for low, high in saved["emission"]),
             notes=tuple(Note(**note) for note in saved["notes"]),
             corrects=saved["corrects"],
             checksums=tuple(saved["checksums"]),
         )
+
+
+def _law_to_json(law: LightRatio | None) -> dict[str, Any] | None:
+    return {**vars(law), "covariance": law.covariance.tolist()} if law else None
+
+
+def _law(saved: Mapping[str, Any] | None) -> LightRatio | None:
+    return LightRatio(**{**saved, "covariance": np.array(saved["covariance"])}) if saved else None

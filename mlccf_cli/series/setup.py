@@ -18,9 +18,10 @@ class SeriesSetup:
     """The options from which a planner is made."""
 
     stars: tuple[TemplateOptions, ...]
-    """The second has no sources and no mask if it is to be like the first."""
+    """A further star has no sources and no mask if it is to be like the first."""
     request: Request
     ratio: float | None = None
+    may_drop_third: bool = False
 
     def make_planner(self, reader: Reader) -> Planner:
         """Load the templates. Raises ``MlccfError`` if they or the options cannot serve."""
@@ -37,18 +38,18 @@ class SeriesSetup:
 
         if len(self.stars) == 1:
             return SelfTemplatePlanner((TemplateLibrary([]),), self.request)
-        two = self._second()
-        if two.is_self:
+        others = [self._like_the_first(x) for x in self.stars[1:]]
+        if any(x.is_self for x in others):
             raise MlccfError("Only the first star's template can be self. Give another for -T.")
-        if one.is_self:
-            return SelfTemplatePlanner(
-                (TemplateLibrary([]), two.load(reader, tellurics)), self.request, given
-            )
-        sharp = one.unbroadened().load(reader, tellurics)
-        first = one.load(reader, tellurics, sharp)
-        same = one.unbroadened() == two.unbroadened()
-        second = first if one == two else two.load(reader, tellurics, sharp if same else None)
-        return Planner((first, second), self.request, given)
+        # Stars with the same options share one library, by which they are known to be alike.
+        options, libraries = [one, *others], [TemplateLibrary([])] * one.is_self
+        sharp = None if one.is_self else one.unbroadened().load(reader, tellurics)
+        for k, star in list(enumerate(options))[one.is_self :]:
+            like = sharp if star.unbroadened() == one.unbroadened() else None
+            first = options.index(star)
+            libraries.append(libraries[first] if first < k else star.load(reader, tellurics, like))
+        kind = SelfTemplatePlanner if one.is_self else Planner
+        return kind(tuple(libraries), self.request, given, self.may_drop_third)
 
     def for_target(self, entry: TargetEntry, folder: str = "") -> "SeriesSetup":
         """With what ``--targets`` says of one object. Its paths count from ``folder``."""
@@ -62,8 +63,8 @@ class SeriesSetup:
         request = replace(self.request, rv_range=entry.rv_range or self.request.rv_range)
         return replace(self, stars=tuple(stars), request=request)
 
-    def _second(self) -> TemplateOptions:
-        one, two = self.stars
+    def _like_the_first(self, two: TemplateOptions) -> TemplateOptions:
+        one = self.stars[0]
         if not two.sources and not one.is_self:
             two = replace(two, sources=one.sources, mask=one.mask)
         if (two.sources, two.mask) == (one.sources, one.mask):

@@ -16,7 +16,7 @@ from mlccf_cli.templates.library import TemplateLibrary, TemplatePick
 
 _TRIAL_WIDTHS_KMS = (0.0, *np.geomspace(2.5, 640.0, 13).tolist())
 """The Gaussian blurs that every template is tried at."""
-_VSINI_PER_SIGMA = 1.9
+VSINI_PER_SIGMA = 1.9
 """The rotation that is about as wide as a Gaussian."""
 _FINALISTS = 3
 """So many templates get a fitted broadening."""
@@ -39,6 +39,8 @@ class TemplateScore:
     lag: float = 0.0
     halves: TemplatePick | None = None
     """If the lines may be double: the template at the broadening of each half."""
+    doubling: float = 0.0
+    """The share by which two such stars raise log L."""
 
 
 def rank_templates(
@@ -76,13 +78,19 @@ def rank_templates(
     for i in ranked(i for i, kind in kinds.items() if kind.group in groups)[:_FINALISTS]:
         matches[i] = fitter.refined(spectra[i], matches[i])
     best, *others = ranked(())
-    halves = fitter.halves(spectra[best], matches[best])
+    # Double lines make a hotter or a broader type win as one star, so the finalists compete again.
+    pairs = {best: fitter.halves(spectra[best], matches[best])}
+    if pairs[best][0]:
+        pairs |= {i: fitter.halves(spectra[i], matches[i]) for i in others[: _FINALISTS - 1]}
+    twin = max(pairs, key=lambda i: pairs[i][0] * _PREFERENCE ** (i in (best, favourite)))
+    two, halves = pairs[twin]
     return [
         TemplateScore(
             fitter.pick(i, x := matches[i]),
             x.log_likelihood,
             x.lag,
-            fitter.pick(i, halves) if halves else None,
+            fitter.pick(twin, halves) if two else None,
+            two / matches[best].log_likelihood - 1 if two else 0.0,
         )
         for i in (best, *others)
     ]
@@ -114,7 +122,7 @@ class _Broadening:
     def _ways(self, width: float) -> list[tuple[float, float]]:
         """A width as a rotation and as a blur, as far as those are free."""
         ways = [
-            (min(_VSINI_PER_SIGMA * width, MAX_VSINI_KMS), 0.0),
+            (min(VSINI_PER_SIGMA * width, MAX_VSINI_KMS), 0.0),
             (0.0, min(width, self.widest_kms)),
         ]
         return list(compress(ways, self._is_free)) or [(0.0, 0.0)]
@@ -139,14 +147,14 @@ class _Broadening:
             if _is_better(blurred, spun) or (is_pixel and not _is_better(spun, blurred))
             else spun
         )
-        mixed = ((_VSINI_PER_SIGMA * width * x, width * y) for x, y in ((0.6, 0.8), (0.9, 0.4)))
+        mixed = ((VSINI_PER_SIGMA * width * x, width * y) for x, y in ((0.6, 0.8), (0.9, 0.4)))
         both = self._climb(spectra, spectra.best(mixed), axes)
         return both if _is_better(both, one) else one
 
     def _climb(self, spectra: TemplateSpectra, best: Match, axes: Sequence[int]) -> Match:
         """A pattern search, in strides from a third to a hundredth of the lines' width."""
         stride = 0.3
-        unit = np.array([_VSINI_PER_SIGMA, 1]) * max(_width(best), _TRIAL_WIDTHS_KMS[1])
+        unit = np.array([VSINI_PER_SIGMA, 1]) * max(_width(best), _TRIAL_WIDTHS_KMS[1])
         moves = [np.eye(2)[k] for k in axes] + [np.array([1, -1]) / 2] * (len(axes) > 1)
         while stride > 0.01:
             here = np.array([best.vsini_kms, best.sigma_kms])
@@ -159,11 +167,12 @@ class _Broadening:
             )
         return best
 
-    def halves(self, spectra: TemplateSpectra, one: Match) -> Match | None:
-        """The broadening of each of two like stars, if those may be what the lines are."""
+    def halves(self, spectra: TemplateSpectra, one: Match) -> tuple[float, Match]:
+        """The log L of two like stars, zero unless the lines are double; and their broadening."""
         ways = {way for share in np.linspace(0, 1, 9) for way in self._ways(share * _width(one))}
         two, way = max((spectra.pair(*way), way) for way in ways)
-        return spectra.best([way]) if two > _DOUBLE_HINT * one.log_likelihood + 10 else None
+        is_double = two > _DOUBLE_HINT * one.log_likelihood + 10 and one.log_likelihood > 0
+        return (two, spectra.best([way])) if is_double else (0.0, one)
 
     def pick(self, index: int, match: Match) -> TemplatePick:
         """The pick of a template at this broadening. A blur under 0.3 km/s changes no line."""
@@ -176,7 +185,7 @@ class _Broadening:
 
 
 def _width(match: Match) -> float:
-    return math.hypot(match.vsini_kms / _VSINI_PER_SIGMA, match.sigma_kms)
+    return math.hypot(match.vsini_kms / VSINI_PER_SIGMA, match.sigma_kms)
 
 
 def _is_better(match: Match, other: Match) -> bool:

@@ -41,6 +41,8 @@ def upgrade_plan(saved: Mapping[str, Any]) -> dict[str, Any]:
         "emission": (),
         "notes": (),
         "corrects": False,
+        "third": None,
+        "ghost": None,
         **saved,
         "identity": identity,
         "picks": picks,

@@ -116,6 +116,9 @@ class Template:
     _masked: list[Piece] | None = None
     """Of an observed one that was cleared of sky or atmosphere: its pieces, only masked."""
 
+    _sharp: "Template | None" = None
+    """Of one that was broadened: itself before that."""
+
     def __init__(
         self, spectrum: SpectrumLike, *, rv_kms: float = 0.0, tellurics: TelluricChoice = "auto"
     ) -> None:
@@ -365,7 +368,16 @@ class Template:
             )
         template = self.of(broaden(self.star, vsini_kms or 0.0, resolution, limb_darkening), label)
         template.lines, template._masked = self.lines, self._masked
+        template._sharp = self if vsini_kms else None
         return template
+
+    def unspun(self) -> "Template":
+        """Without the rotation that was added to it."""
+        if self.drawing:
+            return self._undrawn(
+                replace(self.drawing, vsini_kms=0.0), replace(self.label, medium="vacuum")
+            )
+        return self._sharp or self
 
     def only_masked(self) -> "Template | None":
         """Not broadened, with no sky or atmosphere taken out of it; None if none was."""
@@ -376,7 +388,8 @@ class Template:
         if medium is None or own is None or medium == own:
             return self
         if medium not in self._moved:
-            self._moved[medium] = self.of(self.star.converted(own, medium), self.label)
+            self._moved[medium] = moved = self.of(self.star.converted(own, medium), self.label)
+            moved._sharp = self.unspun().relabelled(medium=own)
         return self._moved[medium].relabelled(**{**vars(self.label), "medium": medium})
 
     def relabelled(self, **changes: Any) -> Self:
@@ -400,6 +413,9 @@ class Template:
 def _drawn(drawing: Drawing, window: tuple[float, float]) -> Template:
     """Both stars of a binary are kept, each with a broader one, and sunlight."""
     template = Template.of(drawing.draw(window), TemplateLabel(name="", checksum="", medium=None))
+    template._sharp = Template._undrawn(
+        replace(drawing, vsini_kms=0.0), replace(template.label, medium="vacuum")
+    )
     _ = template.lines  # Its relabelled copies then share them.
     return template
 

@@ -7,6 +7,7 @@ from PIL import Image
 
 from tests.support.batch import ROOT
 from tests.support.files import run
+from tests.support.multiple_trials import write_hot_pair
 from tests.support.trials import DATA, SYNTHETIC, TRANSIT
 
 BINARY = DATA / "series/kic6778289_tres_sb2"
@@ -17,9 +18,17 @@ def keep(source, name, box=None):
     image.quantize(128).save(Path(ROOT, "docs/images", name), optimize=True)
 
 
+def hot_pair(folder):
+    """Made up, since the spectra of VFTS 352 come with no licence."""
+    write_hot_pair(folder / "hot", 0)
+    run("disentangle", folder / "hot", "-o", folder / "separated", "--plot", folder)
+    keep(folder / "made-up_spectra.png", "separated.png")
+    keep(folder / "made-up_000.png", "hot_pair.png")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        hot_pair(folder := Path(name))
         run("ccf", TRANSIT, "-t", "self", "--plot", folder)
         keep(folder / "HD189733_series.png", "hd189733.png")
         rotations = "--vsini", "auto", "--vsini2", "auto"

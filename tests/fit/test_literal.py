@@ -69,7 +69,7 @@ def outcome():
 
 def slow_log_l(outcome, lag1, lag2, log_ratio, slope):
     """With the stars in closed form, and each row's depth and continuum fitted by scipy."""
-    fit, pivot, total = outcome.stars.fit, outcome.stars.pair.ratio.pivot, -((slope / 3) ** 2) / 2
+    fit, pivot, total = outcome.stars.fit, outcome.stars.pair.ratio().pivot, -((slope / 3) ** 2) / 2
     for data, i in fit.rows:
         x, size = data.block.log_wave[i], data.n_segments
         root = np.sqrt(data.inverse_variance[i] * data.kept[i], dtype=float)

@@ -1,6 +1,7 @@
-"""Files that list lines or ranges: masks for ``--mask``, and ``--tellurics FILE``."""
+"""Files that list lines or ranges: for ``--mask``, ``--lines`` and ``--tellurics``."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -13,6 +14,7 @@ from mlccf_cli.formats.files.column_names import ColumnName, unused_columns
 from mlccf_cli.formats.files.source import naming_file
 from mlccf_cli.formats.tables.wave_tables import WEIGHT_NAME, WaveTable, read_wave_table
 from mlccf_cli.frames.medium import to_air
+from mlccf_cli.model.line_windows import LINE_SETS, METALS, ChosenLine, ChosenLines
 from mlccf_cli.prepare import tellurics
 from mlccf_cli.prepare.tellurics import Tellurics, built_in_tellurics
 
@@ -94,6 +96,24 @@ def _centres(
         half = table.in_angstrom(*widths[0]) / 2
         return wave + (half if own.moment == "start" else -half), medium, [widths[0][0]]
     return wave, medium, []
+
+
+def load_lines(names: Sequence[str]) -> ChosenLines:
+    """From the names of sets of lines, and of files that list rest wavelengths."""
+    lines: list[ChosenLine] = []
+    for name in (x for x in names if x.lower() != METALS):
+        if name.lower() in LINE_SETS:
+            lines += LINE_SETS[name.lower()]
+        elif os.path.exists(name):
+            with naming_file(name):
+                table = read_wave_table(name)
+            lines += (ChosenLine(x, medium=table.medium) for x in np.log(table.wave).tolist())
+        else:
+            raise MlccfError(
+                f"--lines: {name!r} is no file, and no set of lines. Give "
+                f"{', '.join(LINE_SETS)} or {METALS}, or a file of rest wavelengths."
+            )
+    return ChosenLines(tuple(lines), METALS in map(str.lower, names))
 
 
 def read_tellurics(path: str | os.PathLike[str]) -> tellurics.Tellurics:
