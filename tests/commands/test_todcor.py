@@ -80,7 +80,7 @@ def test_a_companion_that_barely_moves_is_flagged_against_itself(tmp_path):
     night.mkdir()
     phases, rng = np.linspace(0.07, 0.078, 4), np.random.default_rng(0)
     rows, errors = trials.against_itself(night, rng, phases, 0.15, 300, "--save-ccf", saved)
-    assert np.nanmax(np.abs(errors)) > 1
+    assert np.nanmax(np.abs(errors / column(rows, "rv2_err_kms"))) > 4
     for found in (rows, run("combine", saved, "--each").rows):
         paired = [row for row in found if row["rv2_kms"]]
         assert paired

@@ -79,10 +79,3 @@ def number(cell: str) -> float | None:
         return float(cell.replace(grouping, "").replace(",", ".").translate(_DIGITS))
     except ValueError:
         return None
-
-
-def name_and_unit(title: str) -> tuple[str, str]:
-    """``"Wave length (nm)"`` as ``("WAVE_LENGTH", "nm")``."""
-    match = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]]|/(.*))?", title.strip(" #!%\\'")[:200], re.S)
-    name, unit = (match[1], match[2] or match[3] or "") if match else (title, "")
-    return re.sub(r"[\s.-]+", "_", name.strip()).upper(), unit.strip()
