@@ -77,7 +77,8 @@ def judge(score: float, chance: Floats, searched: float, odds: float = FALSE_ALA
     trials = 1 + searched * rms(steps[np.isfinite(steps)]) / (2 * np.pi * scatter)
     height = np.sqrt(nu * ((trials / odds) ** (2 / (nu - 1)) - 1))
     # The skew is measured too, and counts only beyond its own error.
-    skew = np.mean((chance[known] / scatter) ** 3) - np.sqrt(6 / nu)
+    scaled = chance[known] / scatter
+    skew = np.mean(scaled * scaled * scaled) - np.sqrt(6 / nu)
     if skew > 0:
         height = 2 / skew * ((1 + skew * height / 6 - skew**2 / 36) ** 3 - 1)
     return Presence(float(score / scatter), float(height))

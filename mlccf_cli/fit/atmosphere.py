@@ -69,8 +69,10 @@ class AirFit:
     fit: Fit
 
     @classmethod
-    def rough(cls, pieces: Sequence[Piece], habits: Sequence[RowHabit | None]) -> "AirFit":
-        """With no star. The pieces begin with the most telling."""
+    def rough(
+        cls, pieces: Sequence[Piece], habits: Sequence[RowHabit | None], passes: int = _MAX_PASSES
+    ) -> "AirFit":
+        """With no star, in one pass and so many more. The pieces begin with the most telling."""
         pixel = float(np.median([x.pixel for x in pieces]))
         ordered, stacked = stack_rows(pieces, max(KNOT_SPACING, 40 * pixel))
         blocks, sigma_kms = [normalise_block(x) for x in stacked], max(1.2 * C_KMS * pixel, 1)
@@ -89,7 +91,7 @@ class AirFit:
             model = model.changed(name, offsets=offsets, usual=offsets)
         fit = refine(model, blocks, weigh=None, tolerance=_ROUGH, passes=1)
         first = cls(ordered, blocks, air, fit)
-        return first._continued(air, (), fit.model, _ROUGH) if first.is_seen else first
+        return first._continued(air, (), fit.model, _ROUGH, passes) if first.is_seen else first
 
     def fine(
         self, stars: Model | None = None, frame: ObserverFrame | None = None, *, moved: bool = False
@@ -113,7 +115,12 @@ class AirFit:
         return self._continued(air, lights, model, _FINE)
 
     def _continued(
-        self, air: Atmosphere, lights: Sequence[Light], model: Model, tolerance: float
+        self,
+        air: Atmosphere,
+        lights: Sequence[Light],
+        model: Model,
+        tolerance: float,
+        passes: int = _MAX_PASSES,
     ) -> "AirFit":
         def weigh(fit: Fit) -> list[NormalisedBlock]:
             sigma = math.exp(fit.model["log_sigma"].value) / C_KMS
@@ -124,7 +131,7 @@ class AirFit:
         blocks = [replace(x, inverse_variance=first.inverse_variance) for x, first in pairs]
         air = replace(air, water=float(depths_of(self.shared)[0]))
         model = replace(model, components=(*lights, air))
-        fit = refine(model, blocks, weigh=weigh, tolerance=tolerance, passes=_MAX_PASSES)
+        fit = refine(model, blocks, weigh=weigh, tolerance=tolerance, passes=passes)
         return replace(self, air=air, fit=fit)
 
     @property

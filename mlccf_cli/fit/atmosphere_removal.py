@@ -42,6 +42,9 @@ smooth curve at its ends. It loses the second share at each."""
 _ABSORBED = 0.05
 """The model's misfit is measured in pixels that are absorbed by more than this."""
 
+_RULER_PASSES = 2
+"""A few rows are fitted only for the place of their lines, which settles before their depths do."""
+
 Places = Callable[[Floats], Floats]
 """From a piece's ln(lambda) to that in vacuum and in the observer's frame."""
 
@@ -78,7 +81,8 @@ class Air:
         stretches = list(islice(_stretches(pieces, places, habits), most_rows))
         if not stretches:
             return None
-        fit = AirFit.rough([x.row for x in stretches], [x.habit for x in stretches])
+        rows, known = [x.row for x in stretches], [x.habit for x in stretches]
+        fit = AirFit.rough(rows, known, _RULER_PASSES) if most_rows else AirFit.rough(rows, known)
         return cls(pieces, places, stretches, fit)
 
     def divided(self) -> tuple[list[Piece], list[Floats]]:

@@ -153,6 +153,14 @@ class CompanionSearch:
             return replace(
                 found, is_swappable=abs(law.log) < SWAP_SIGMAS * abs(law.covariance[0, 0]) ** 0.5
             )
+        if self.alike and not trial.is_near:
+            # Exchanging like stars moves the difference of their light, and costs its square twice.
+            loss = 2 * np.ptp(trial.strengths) ** 2 / trial.presence.excess**2
+            if (
+                loss > self.prior.sure_lead(4 * SWAP_SIGMAS)
+                and abs(trial.own_light[0] - 1) < abs(law.log) / 2
+            ):
+                return found
         if (start := self._mirror(trial, self.evidence.todcor(trial.fit))) is None:
             return found
         mirror = Trial(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlccf_cli.base.doppler import to_lag
+from mlccf_cli.base.statistics import TINY
 from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior
 from mlccf_cli.core.presence import PROMISING, Presence
@@ -20,6 +21,8 @@ from mlccf_cli.model.light import Light, blur, further_light, lights_of, stars_o
 
 TOLERANCE = to_lag(1.5)
 """Sunlight lies within this lag of its ephemeris, with the errors of template and wavelengths."""
+_LEAST_SCORE = 1.0
+"""Sunlight that could pass the test of presence scores more than this, even in a star's flank."""
 
 
 def has_sunlight(fit: Fit) -> bool:
@@ -69,8 +72,10 @@ class Sunlight:
         """The fit with sunlight if that is significant, and else without."""
         model = fit.model
         if not has_sunlight(fit):
+            if self._plain_score(fit, rows := _best_rows(fit)) < _LEAST_SCORE:
+                return fit
             # Until it is fitted, sunlight in a star's flank counts as mismatch against itself.
-            first = self._presence(fit, _best_rows(fit), peak_width)
+            first = self._presence(fit, rows, peak_width)
             if first.plain < PROMISING or first.significance < PROMISING / 6:
                 return fit
             # From a poor start, sunlight that may move would slide onto the star.
@@ -99,6 +104,17 @@ class Sunlight:
         solar = root * sun.template.lines.at(x, self.lag)
         flux = root * data.flux[i] + fit.values["depth"][rows[len(rows) // 2]] * own
         return bool(flux @ solar * np.linalg.norm(own) > 0.8 * flux @ own * np.linalg.norm(solar))
+
+    def _plain_score(self, fit: Fit, rows: Sequence[int]) -> float:
+        """The correlation of the Sun's lines with the residual, in units of its scatter."""
+        (sun,), pull, power = lights_of(self._model(fit, rows)), 0.0, TINY
+        variances = fit.likelihood.squares / fit.likelihood.equations.n_pixels
+        for row in rows:
+            data, i = fit.rows[row]
+            lines = sun.template.lines.at(data.block.log_wave[i], self.lag)
+            weighted = data.weight[i] * lines / variances[row]
+            pull, power = pull + weighted @ data.flux[i], power + weighted @ lines
+        return float(pull / np.sqrt(power))
 
     def _presence(self, fit: Fit, rows: Sequence[int], peak_width: float) -> Presence:
         model = self._model(fit, rows)
