@@ -113,12 +113,16 @@ class Job:
         except ManyStarsError as many:
             return many.stars
 
-    def plan(self, object_: str, items: Sequence[Input]) -> ObjectPlan:
-        """The plan for an object, from its exposures, the best first."""
+    def plan(
+        self, object_: str, items: Sequence[Input], earlier: ObjectPlan | None = None
+    ) -> ObjectPlan:
+        """The plan for an object, from its exposures, the best first; or a revision of one."""
         named = {item.name: item for item in items}
 
         def work() -> ObjectPlan:
-            return self.planner_of(object_).plan(list(named), lambda name: self._read(named[name]))
+            planner = self.planner_of(object_)
+            make = partial(planner.revised, earlier) if earlier else planner.plan
+            return make(list(named), lambda name: self._read(named[name]))
 
         plan = attempt(Input(items[0].path), work, lambda error: ObjectPlan(error=error))
         assert plan is not None

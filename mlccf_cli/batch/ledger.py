@@ -74,6 +74,13 @@ class Ledger:
         """Those of an earlier run."""
         return ()
 
+    def finished(self, object_: str) -> tuple[list[Task], int]:
+        """The inputs that earlier runs measured under this name, and how many more rows have it."""
+        return [], 0
+
+    def forget(self, tasks: Sequence[Task]) -> None:
+        """Drop the rows that earlier runs gave these tasks."""
+
     def recording(self) -> AbstractContextManager[None]:
         """Holds while rows come in."""
         return nullcontext()

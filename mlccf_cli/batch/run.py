@@ -17,7 +17,7 @@ from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.records.results import Exposure
 from mlccf_cli.series.copies import repeated
 from mlccf_cli.series.objects import ObjectIdentity, ObjectIndex, ObjectKey
-from mlccf_cli.series.plans import ObjectPlan
+from mlccf_cli.series.plans import Footing, ObjectPlan
 from mlccf_cli.series.upgrades import upgrade_plan
 
 _PLANS_SENT = 32
@@ -47,18 +47,48 @@ class Run:
 
     def __post_init__(self) -> None:
         for saved in map(upgrade_plan, self.ledger.saved_plans()):
-            key = self.objects.new_key(ObjectIdentity(**saved["identity"]))
+            find = self.objects.key if saved["replaces"] else self.objects.new_key
+            key = find(ObjectIdentity(**saved["identity"]))
             self._adopt(key, ObjectPlan.from_json(saved))
             self._saved.add(key)
 
     def work(self, tasks: Sequence[Task]) -> None:
         """Measure each task, and give its row to the ledger."""
-        if self.job.needs_survey and len(tasks) > 1:
+        shaky = [key for key, plan in self.plans.items() if plan.footing < Footing.FIRM]
+        if self.job.needs_survey and len(tasks) > (0 if shaky else 1):
             with self.ledger.progress("Reading", len(tasks)) as advance:
                 tasks = list(self._survey(tasks, advance, {}))
+            tasks = [*(x for key in shaky for x in self._revise(key, tasks)), *tasks]
         if tasks:
             with self.ledger.progress("Measuring", len(tasks)) as advance:
                 self._measure(tasks, advance)
+
+    def _revise(self, key: ObjectKey, tasks: Sequence[Task]) -> list[Task]:
+        """Better an earlier run's plan, if the new exposures can. Returns what to measure again."""
+        items = {x.item.name: x.item for x in tasks}
+        if not (new := [items[x] for x in self.objects.best_first(key)]):
+            return []
+        old, first = self.plans[key], self.objects.first(key)
+        plan = self.executor_for(len(tasks)).submit("plan", first.object, new, old)()
+        if isinstance(plan, WorkerDeath) or plan.error or plan.footing <= old.footing:
+            return []
+        again: list[Task] = []
+        if old.footing == Footing.POOR:
+            done, n_absent = self.ledger.finished(first.object)
+            surveyed = self._survey(done, lambda amount: None, {})
+            again = [x for x in surveyed if self._surveyed.get(x.key) == key]
+            # The rows go before the plan does, so that a run that is cut off leaves no mixture.
+            self.ledger.forget(again)
+            self.ledger.remark(_chosen_again(first.object, len(again), n_absent))
+        self._adopt(key, plan)
+        self._save(key, plan, replaces=True)
+        return again
+
+    def _save(self, key: ObjectKey, plan: ObjectPlan, *, replaces: bool = False) -> None:
+        first = self.objects.first(key)
+        about = {"identity": asdict(first), "entry": describe_target(self.job, first.object)}
+        self.ledger.save_plan(about | plan.to_json() | {"replaces": replaces})
+        self._saved.add(key)
 
     def _split(self, task: Task, stars: Mapping[int, str]) -> list[Task]:
         self.check(parts := self.ledger.split(task, stars))
@@ -169,10 +199,7 @@ class Run:
             return outcome
         self._remember(key)
         if row.rv_kms is not None and key not in self._saved:
-            first = self.objects.first(key)
-            about = {"identity": asdict(first), "entry": describe_target(self.job, first.object)}
-            self.ledger.save_plan(about | plan.to_json())
-            self._saved.add(key)
+            self._save(key, plan)
         return outcome
 
     def _adopt(self, key: ObjectKey, plan: ObjectPlan) -> None:
@@ -191,6 +218,15 @@ def _in_shares(advance: Advance, count: int) -> Advance:
     if not count:
         advance(1)
     return lambda amount: advance(amount / count)
+
+
+def _chosen_again(object_: str, n_again: int, n_absent: int) -> str:
+    text = (
+        f"{object_ or 'The unnamed object'}: its templates had been chosen on poor exposures, and "
+        f"are now chosen again on better ones. Earlier rows measured again: {n_again}."
+    )
+    rest = f" {n_absent} more keep the old templates, since their files are not among the inputs."
+    return text + rest * bool(n_absent)
 
 
 def _death(died: WorkerDeath) -> MlccfError:

@@ -15,6 +15,7 @@ from mlccf_cli.prepare.normalisation import NormalisedBlock
 from mlccf_cli.prepare.pieces import Piece
 
 LINES = {"H-alpha": 6564.62, "H-beta": 4862.68, "H-gamma": 4341.68}
+LINES |= {"He I 5876": 5877.29, "He I 6678": 6680.00, "He II 4686": 4687.01}
 """In vacuum, in Angstrom."""
 
 _SMOOTHING_KMS, _NEAR_KMS, _FAR_KMS = 25.0, 600.0, 3000.0
@@ -25,6 +26,9 @@ _OVERT, _REVERSAL, _SIGMAS = 0.3, 0.06, 7.0
 """A peak is emission if it stands the first share above the continuum, which no gap between a cool
 star's lines does; or, in a hot star, the second above the dips beside it. It needs so many
 errors."""
+
+_FLANK_SCATTERS = 6.0
+"""Where the flanks hold no forest of lines, so many times their scatter is overt already."""
 
 _WIDER, _MARGIN_KMS = 1.3, 100.0
 """What is left out is wider by this factor, and by this margin for the star's motion."""
@@ -78,9 +82,15 @@ def _emitting(kms: Floats, flux: Floats, is_hot: bool) -> Iterator[tuple[float, 
     if not level > 0:
         return
     above = smooth - continuum
+    flanks = _FLANK_SCATTERS * float(np.std(above[~near]))
+    overt = np.clip(flanks, _REVERSAL * level, _OVERT * level) + _SIGMAS * noise
     runs = ndimage.label(above > max(noise, _OVERT * level / 10))[0]
-    for run in np.unique(runs[near & (above > _OVERT * level + _SIGMAS * noise)]):
-        yield kms[runs == run][0], kms[runs == run][-1]
+    for run in np.unique(runs[near & (above > overt) & (runs > 0)]):
+        low, high = kms[runs == run][[0, -1]]
+        # A wind absorbs on the blue side of its emission, far from the star's own velocity.
+        blue, red = (above[x].min(initial=0) for x in (near & (kms < low), near & (kms > high)))
+        trough = kms[near & (kms < low) & (above < blue / 10)]
+        yield (trough[0] if -blue > overt - 2 * red else low), high
     if is_hot:
         # A plain absorption line only falls to its core and rises again, and so is its own floor.
         core = smooth[near]

@@ -19,6 +19,7 @@ from mlccf_cli.batch.resume import (
     make_tasks,
 )
 from mlccf_cli.formats.files.inputs import Input
+from mlccf_cli.formats.tables.targets import name_key
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.zero_points import ZeroPointLabel
 from mlccf_cli.report.output import announce, log
@@ -54,6 +55,7 @@ class TableLedger(LoggingLedger):
         self._is_continued = False
         self._name_of: Callable[[ZeroPointLabel], str] = super().zero_point_name
         self._given: set[str] = set()
+        self._done: dict[str, Task] = {}
         self._objects: frozenset[str] = frozenset()
         self._unmarked: dict[str, list[str]] = {}
         """Earlier rows with no fingerprint, by the name of their file, which is no input now."""
@@ -109,7 +111,19 @@ class TableLedger(LoggingLedger):
                 for x in library.checksums
             ]
         )
-        return [task for task in tasks if not is_done(task, report.journal, self._made)]
+        self._done = {x.key: x for x in tasks if is_done(x, report.journal, self._made)}
+        return [task for task in tasks if task.key not in self._done]
+
+    def finished(self, object_: str) -> tuple[list[Task], int]:
+        """From the journal."""
+        measured = (k for k, x in self.report.journal.records.items() if x.status != "skipped")
+        keys = [x for x in measured if name_key(self.report.row(x).object) == name_key(object_)]
+        return [self._done[x] for x in keys if x in self._done], len(set(keys) - self._given)
+
+    def forget(self, tasks: Sequence[Task]) -> None:
+        """From the journal, and so from the tables."""
+        for task in tasks:
+            self.report.drop(task.key)
 
     def zero_point_name(self, label: ZeroPointLabel) -> str:
         """In a table that an earlier release began, the name that it has there."""

@@ -13,6 +13,7 @@ from mlccf_cli.core.light_ratio import LightRatio, PairPrior, ThirdPrior, share_
 from mlccf_cli.core.presence import WEAK_MARGIN
 from mlccf_cli.exposure.stars import StarsFit
 from mlccf_cli.series.cache import Read
+from mlccf_cli.series.plans import Footing
 from mlccf_cli.series.template_choice import Picks, TemplateChooser
 
 _ENOUGH_EXPOSURES = 6
@@ -35,6 +36,7 @@ class StarsPlan:
 
     picks: Picks
     prior: PairPrior
+    footing: Footing = Footing.POOR
     has_unasked_third: bool = False
 
 
@@ -60,12 +62,15 @@ class _Sighting:
 
 
 def plan_stars(
-    chooser: TemplateChooser, names: Sequence[str], read: Read, given: PairPrior
+    chooser: TemplateChooser, names: Sequence[str], read: Read, given: PairPrior, kept: Picks = ()
 ) -> StarsPlan:
     """The plan for a star from each of the chooser's libraries. ``names`` begin with the best.
 
-    If a third is asked for and no exposure shows one, the plan is that of the pair.
+    If a third is asked for and no exposure shows one, the plan is that of the pair. ``kept`` are
+    picks that an earlier exposure gave, and that are to stay as they are.
     """
+    if kept:
+        return _with_ratios(chooser, kept, names[:_TRIED_EXPOSURES], read, given)
     libraries, chooser.libraries = chooser.libraries, chooser.libraries[:2]
     names = chooser.widest_first(names[:_TRIED_EXPOSURES], read)
     pair = _plan_pair(chooser, names, read, given)
@@ -83,25 +88,20 @@ def _plan_pair(
     if not found:
         return StarsPlan(picks, given)
     if (ghost := _ghost(found)) is not None:
-        return StarsPlan(picks, replace(given, ghost=ghost))
+        return StarsPlan(picks, replace(given, ghost=ghost), Footing.FIRM)
     is_free = chooser.libraries[0] is chooser.libraries[1] and chooser.request.orbit is None
-    if is_free and picks[0].index == picks[1].index:
-        # Where labels are in doubt, chance has set them. The ratio is the same but for that.
-        side = np.median([x.ratios[0].log for x in found if not x.is_swappable] or [-1.0])
-        found = [
-            replace(x, ratios=(x.ratios[0].inverted(),))
-            if x.is_swappable and x.ratios[0].log * side < 0
-            else x
-            for x in found
-        ]
-    law = _shared_ratio(found, 0)
+    law = _shared_ratio(
+        _oriented(found) if is_free and picks[0].index == picks[1].index else found, 0
+    )
     if is_free and law.log * (-given.ratio.log if given.ratio else 1) > 0:
         # Nothing else tells the stars apart: the first is the brighter, or as the ratio says.
         picks, law = picks[::-1], law.inverted()
     if len(names) == 1 or not _proves_a_binary(found):
-        return StarsPlan(picks, given)
+        return StarsPlan(picks, given, min(_footing(found, picks), Footing.NO_RATIO))
     has_third = sum(x.has_third for x in found) > max(1, len(found) / 4)
-    return StarsPlan(picks, PairPrior(given.ratio or law, seen=True), has_third)
+    return StarsPlan(
+        picks, PairPrior(given.ratio or law, seen=True), _footing(found, picks), has_third
+    )
 
 
 def _plan_triple(
@@ -126,9 +126,43 @@ def _plan_triple(
         found = _sightings(chooser, picks, [x.name for x in found], read) or found
     picks, found = _with_rotations(chooser, picks, found, read)
     if len(names) == 1 or not (len(found) > 1 or found[0].is_sure):
-        return StarsPlan(picks, given)
+        return StarsPlan(picks, given, min(_footing(found, picks), Footing.NO_RATIO))
     second, third_law = (_shared_ratio(found, k) for k in range(2))
-    return StarsPlan(picks, PairPrior(given.ratio or second, True, ThirdPrior(third_law, still)))
+    return StarsPlan(
+        picks,
+        PairPrior(given.ratio or second, True, ThirdPrior(third_law, still)),
+        _footing(found, picks),
+    )
+
+
+def _with_ratios(
+    chooser: TemplateChooser, picks: Picks, names: Sequence[str], read: Read, given: PairPrior
+) -> StarsPlan:
+    """For stars that an earlier exposure has shown: the ratios, once another shows them clearly."""
+    for count in range(len(picks), 1, -1):
+        found = _sightings(chooser, picks[:count], names, read)
+        if any(x.is_sure for x in found):
+            third = ThirdPrior(_shared_ratio(found, 1), _still_lag(found)) if count > 2 else None
+            law = _shared_ratio(found if third else _oriented(found), 0)
+            return StarsPlan(picks, PairPrior(given.ratio or law, True, third), Footing.FIRM)
+    return StarsPlan(picks, given, Footing.NO_RATIO)
+
+
+def _footing(found: Sequence[_Sighting], picks: Picks) -> Footing:
+    """Firm if an exposure shows the stars clearly, and tells unlike templates apart."""
+    is_sound = any(x.is_sure and not (x.is_swappable and picks[0] != picks[1]) for x in found)
+    return Footing.FIRM if is_sound else Footing.POOR
+
+
+def _oriented(found: Sequence[_Sighting]) -> list[_Sighting]:
+    """For like stars: where chance has set the labels, the ratio is turned as elsewhere."""
+    side = np.median([x.ratios[0].log for x in found if not x.is_swappable] or [-1.0])
+    return [
+        replace(x, ratios=(x.ratios[0].inverted(),))
+        if x.is_swappable and x.ratios[0].log * side < 0
+        else x
+        for x in found
+    ]
 
 
 def _with_rotations(

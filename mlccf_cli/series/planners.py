@@ -17,7 +17,7 @@ from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import Read
 from mlccf_cli.series.pair_plan import UNASKED_THIRD, StarsPlan, plan_stars
-from mlccf_cli.series.plans import ObjectPlan
+from mlccf_cli.series.plans import Footing, ObjectPlan
 from mlccf_cli.series.template_choice import TemplateChooser
 from mlccf_cli.templates.library import TemplateLibrary
 
@@ -62,6 +62,18 @@ class Planner:
                 break
         return plan
 
+    def revised(self, earlier: ObjectPlan, names: Sequence[str], read: Read) -> ObjectPlan:
+        """The plan that new exposures give: with the earlier templates, if those are sound."""
+        if earlier.footing == Footing.POOR:
+            return self.plan(names, read)
+        picks = tuple(
+            map(TemplateLibrary.located, self.libraries, earlier.picks, earlier.checksums)
+        )
+        emission = {str(k): x for k, x in enumerate(earlier.emission)}
+        chooser = TemplateChooser(self.libraries, self.request, emission=emission)
+        stars = plan_stars(chooser, names, read, self.given, picks)
+        return replace(earlier, picks=picks, prior=stars.prior, footing=stars.footing)
+
     def plan_and_measure(self, spectrum: Spectrum) -> tuple[ObjectPlan, Measurement, Detail]:
         """Plan from one exposure, and measure it. One fit serves both, if it can."""
         plan, row, fit = self._plan_from(spectrum)
@@ -89,7 +101,7 @@ class Planner:
         stars = (
             plan_stars(chooser, names, read, self.given)
             if is_pair
-            else StarsPlan(chooser.choose([best]), self.given)
+            else StarsPlan(chooser.choose([best]), self.given, Footing.FIRM)
         )
         picks, prior = stars.picks, stars.prior
         if len(picks) < len(self.libraries) and not self.may_drop_third:
@@ -114,6 +126,9 @@ class Planner:
         return ObjectPlan(
             picks,
             prior=prior,
+            footing=stars.footing
+            if any(x.has_choice for x in self.libraries)
+            else max(stars.footing, Footing.NO_RATIO),
             emission=tuple(chooser.emission.values()),
             notes=tuple(notes),
             checksums=tuple(library.checksums[pick.index] for library, pick in chosen),
@@ -133,6 +148,12 @@ class Planner:
         all_year = (
             self.request.tellurics is not None and len(self.libraries) == 1 and _is_mismatched(fit)
         )
+        if (
+            len(self.libraries) == 1
+            and self.libraries[0].has_choice
+            and Flag.WEAK_PEAK in row.flags
+        ):
+            plan = replace(plan, footing=Footing.POOR)
         return replace(plan, all_year=all_year), row, fit
 
     def _measured(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,16 @@ if TYPE_CHECKING:
     from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
     from mlccf_cli.series.self_planner import SumBesideTemplates
     from mlccf_cli.series.separated_stars import SeparatedTemplates
+
+
+class Footing(IntEnum):
+    """How well the exposures behind a plan showed the stars. A later run may better it."""
+
+    POOR = 0
+    """No exposure showed them clearly, so the templates may be wrong."""
+    NO_RATIO = 1
+    """The templates are sound, but there is no shared light ratio yet."""
+    FIRM = 2
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,7 @@ class ObjectPlan:
     """For each of its rows."""
     corrects: bool = True
     """False for a series that the first release began: see ``upgrades``."""
+    footing: Footing = Footing.FIRM
     checksums: tuple[str, ...] = field(default=(), compare=False)
     log: tuple[str, ...] = field(default=(), compare=False)
     sums: "LeaveOneOutTemplates | SeparatedTemplates | SumBesideTemplates | None" = field(
@@ -51,6 +63,7 @@ class ObjectPlan:
             "seen": self.prior.seen,
             "checksums": self.checksums,
             "corrects": self.corrects,
+            "footing": int(self.footing),
             "emission": self.emission,
             "notes": [asdict(note) for note in self.notes],
         }
@@ -67,6 +80,7 @@ class ObjectPlan:
             emission=tuple((low, high) for low, high in saved["emission"]),
             notes=tuple(Note(**note) for note in saved["notes"]),
             corrects=saved["corrects"],
+            footing=Footing(saved["footing"]),
             checksums=tuple(saved["checksums"]),
         )
 

@@ -100,9 +100,9 @@ def _prior_steps(name: str, leader: str, span: float) -> float:
     """The power of ``_PREFERENCE`` by which a built-in type is favoured.
 
     The two observed stars have the best zero points. A stars are far commoner than white dwarfs,
-    and one line alone looks much the same in both.
+    and hot dwarfs than supergiants; and one line alone looks much the same in both.
     """
-    if star_types()[name].group == "DA":
+    if star_types()[name].group in ("DA", "I"):
         return -1.4 if span < _LONE_LINE_SPAN else -0.6
     return float(name in FIRST_EDITIONS.values() and star_types()[leader].is_cool)
 

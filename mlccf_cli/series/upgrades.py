@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from mlccf_cli.series.planners import Planner
-from mlccf_cli.series.plans import ObjectPlan
+from mlccf_cli.series.plans import Footing, ObjectPlan
 from mlccf_cli.templates.catalogue import FIRST_EDITIONS
 from mlccf_cli.templates.library import TemplateLibrary
 from mlccf_cli.templates.template import Template
@@ -41,6 +41,8 @@ def upgrade_plan(saved: Mapping[str, Any]) -> dict[str, Any]:
         "emission": (),
         "notes": (),
         "corrects": False,
+        "footing": Footing.FIRM,
+        "replaces": False,
         "third": None,
         "ghost": None,
         **saved,
