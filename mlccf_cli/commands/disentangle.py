@@ -56,8 +56,9 @@ def disentangle(spectra: tuple[str, ...], **given: Any) -> None:
     from mlccf_cli.formats.files.outputs import check_free
     from mlccf_cli.report import columns, tables
     from mlccf_cli.report.ledger import LoggingLedger
-    from mlccf_cli.report.output import Destination, announce, log, tally
+    from mlccf_cli.report.output import Destination, announce, log
     from mlccf_cli.report.progress import progress
+    from mlccf_cli.report.tally import tally
 
     for rivals in (("mask", "template"), ("coords", "targets")):
         config.settle(given, *rivals)

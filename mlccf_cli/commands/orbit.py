@@ -184,7 +184,8 @@ def orbit(tables: tuple[str, ...], **given: Any) -> None:
     from mlccf_cli.formats.files.outputs import check_free
     from mlccf_cli.report.orbit_columns import orbit_layout
     from mlccf_cli.report.orbit_latex import latex_tables
-    from mlccf_cli.report.output import Destination, announce, log, tally
+    from mlccf_cli.report.output import Destination, announce, log
+    from mlccf_cli.report.tally import tally
 
     context, output = click.get_current_context(), given["output"]
     is_typed = context.get_parameter_source("columns") == ParameterSource.COMMANDLINE

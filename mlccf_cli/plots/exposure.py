@@ -219,6 +219,7 @@ def _orders(axes: Any, row: Measurement) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     axes.set(
         xlabel="order",
+        xlim=(min(points)[0] - 0.8, max(points)[0] + 0.8),
         ylabel=f"offset ({unit})",
         ylim=(-factor * reach, factor * reach),
     )

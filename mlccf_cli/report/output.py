@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -113,16 +113,6 @@ def announce(message: str) -> None:
     """A line for a person at a terminal. Cron hears nothing."""
     if sys.stderr.isatty():
         log(message)
-
-
-def tally(statuses: Mapping[str, int], path: Path | None = None, done: str = "measured") -> str:
-    """The line with which a run ends. Those that were warned of count as done too."""
-    failed, warned = (
-        statuses.get("failed", 0),
-        statuses.get("warning", 0) + statuses.get("unsaved", 0),
-    )
-    counts = f"{statuses.get('ok', 0) + warned} {done}, {warned} warned, {failed} failed."
-    return f"Wrote {path}: {counts}" if path else counts
 
 
 def _gzipped(content: Iterable[bytes]) -> Iterator[bytes]:

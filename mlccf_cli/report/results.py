@@ -20,7 +20,8 @@ from mlccf_cli.formats.files.inputs import Input
 from mlccf_cli.formats.files.outputs import check_free
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.report import columns, tables
-from mlccf_cli.report.output import Destination, announce, check_output, log, tally
+from mlccf_cli.report.output import Destination, announce, check_output, log
+from mlccf_cli.report.tally import tally
 from mlccf_cli.series.copies import Fingerprint
 
 if TYPE_CHECKING:

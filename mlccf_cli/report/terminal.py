@@ -19,7 +19,7 @@ from rich.text import Text
 from mlccf_cli.base.text import escape_controls, shortened
 from mlccf_cli.records.orbits import OrbitFit
 from mlccf_cli.records.results import Measurement
-from mlccf_cli.report.output import tally
+from mlccf_cli.report.tally import tally
 from mlccf_cli.templates.catalogue import StarType
 
 if TYPE_CHECKING:

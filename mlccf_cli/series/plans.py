@@ -14,8 +14,8 @@ from mlccf_cli.templates.library import TemplatePick
 
 if TYPE_CHECKING:
     from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
-    from mlccf_cli.series.self_planner import SumBesideTemplates
     from mlccf_cli.series.separated_stars import SeparatedTemplates
+    from mlccf_cli.series.sum_beside import SumBesideTemplates
 
 
 class Footing(IntEnum):

@@ -7,9 +7,6 @@ from dataclasses import dataclass, replace
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
 from mlccf_cli.core.light_ratio import PairPrior
-from mlccf_cli.exposure.flags import add_notes
-from mlccf_cli.exposure.measurement import measure_exposure
-from mlccf_cli.exposure.request import Request
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import Read
@@ -19,28 +16,11 @@ from mlccf_cli.series.leave_one_out import LeaveOneOutTemplates
 from mlccf_cli.series.pair_plan import plan_stars
 from mlccf_cli.series.planners import MAX_FIRST_EXPOSURES, Detail, Planner
 from mlccf_cli.series.plans import ObjectPlan
-from mlccf_cli.series.separated_stars import LITTLE_MOTION, SeparatedTemplates
+from mlccf_cli.series.separated_stars import SeparatedTemplates
 from mlccf_cli.series.series_fit import Advance
 from mlccf_cli.series.series_start import chooser_beside, start_by_templates
+from mlccf_cli.series.sum_beside import SumBesideTemplates
 from mlccf_cli.series.zero_point import set_zero_point
-from mlccf_cli.templates.template import Template
-
-
-@dataclass(frozen=True)
-class SumBesideTemplates:
-    """For a series that shows no pair to separate: its sum, and the other stars' templates."""
-
-    sums: LeaveOneOutTemplates
-    others: Sequence[Template]
-    prior: PairPrior
-
-    def measure(self, spectrum: Spectrum, request: Request) -> tuple[Measurement, Detail]:
-        """Against the sum of the other exposures, which would hold any second star too."""
-        first, share = self.sums.for_exposure(spectrum)
-        request = self.sums.like_the_sums(request)
-        row, fit = measure_exposure(spectrum, (first, *self.others), request, self.prior)
-        notes = [] if row.rv2_kms is None else [LITTLE_MOTION]
-        return add_notes(self.sums.refer_to_mean(row, share), notes, to_ccfs=True), fit
 
 
 class SelfTemplatePlanner(Planner):

@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from tests.support.batch import ROOT
@@ -20,10 +21,10 @@ def keep(source, name, box=None):
 
 def hot_pair(folder):
     """Made up, since the spectra of VFTS 352 come with no licence."""
-    write_hot_pair(folder / "hot", 0)
+    widest = np.ptp(write_hot_pair(folder / "hot", 0), axis=1).argmax()
     run("disentangle", folder / "hot", "-o", folder / "separated", "--plot", folder)
     keep(folder / "made-up_spectra.png", "separated.png")
-    keep(folder / "made-up_000.png", "hot_pair.png")
+    keep(folder / f"made-up_{widest:03d}.png", "hot_pair.png")
 
 
 if __name__ == "__main__":
