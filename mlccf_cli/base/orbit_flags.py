@@ -13,6 +13,7 @@ class OrbitFlag(FlagWord):
     NO_ORBIT = "no_orbit", FAILED, "Add exposures, or give --period-range or --trend."
     RIVAL_PERIOD = "rival_period", WARNING, "Observe where the two differ, or give --period-range."
     LONG_PERIOD = "long_period", WARNING, "Keep observing, or give --period."
+    EARTH_PERIOD = "earth_period", WARNING, "Check the barycentric correction and the tellurics."
     POOR_COVERAGE = "poor_coverage", WARNING, "Add the missing phases, or give --circular."
     ACTIVITY = "activity", WARNING, "Compare it with the star's rotation."
     RESIDUAL_PERIOD = "residual_period", WARNING, "Give --companions auto, or --noise activity."

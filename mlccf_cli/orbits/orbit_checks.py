@@ -41,6 +41,13 @@ _COHERENT, _MOST_FOR_SPOTS, _SPOTS_MARGIN = 8.0, 500, 6.0
 many points. They are ruled out if they fit worse by so much in chi-square."""
 
 
+_EARTH_PERIODS = {
+    "a year": 365.256,
+    "half a year": 182.628,
+    "a day": 1.0,
+    "a sidereal day": 0.99727,
+}
+
 _SLOWEST_ROTATION = 200.0
 """In days: that of the slowest dwarf stars."""
 
@@ -78,6 +85,9 @@ def _on_period(fit: SystemFit, companion: Keplerian, fits: Sequence[SystemFit]) 
         yield OrbitFlag.RIVAL_PERIOD.note(
             "The period lies at an end of the range.", "Widen --period-range."
         )
+    for name, days in _EARTH_PERIODS.items():
+        if abs(period - days) < min(3 * error, period**2 / span / 4):
+            yield OrbitFlag.EARTH_PERIOD.note(f"The period is {name}, within its error.")
     for other in (x for x in fit.model.companions if x is not companion):
         pair = replace(fit.model, companions=(companion, other))
         values = np.r_[fit.values[: len(pair.baseline)], fit.slots(companion), fit.slots(other)]

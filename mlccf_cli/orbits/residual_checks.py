@@ -44,7 +44,7 @@ def baseline_notes(fit: SystemFit) -> Iterator[Note]:
         yield OrbitFlag.SECOND_GAMMA.note(cause)
     if not model.trend and (drift := _significant_term(fit, "trend", len(model.baseline))):
         cause = f"The residuals drift by {drift * points.span:+.2g} km/s over the data."
-        yield OrbitFlag.RESIDUAL_STRUCTURE.note(cause, "Give --trend, or --companions auto.")
+        yield OrbitFlag.RESIDUAL_STRUCTURE.note(cause, "Give --trend, or one more companion.")
 
 
 def _least_gain(fit: SystemFit) -> float:

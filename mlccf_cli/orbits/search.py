@@ -43,8 +43,8 @@ _SAME_PEAK = 0.05
 _ROUND = 0.2
 """An orbit of a smaller eccentricity hides no other."""
 
-_ECCENTRIC = 0.6
-"""From here on, multiples of the period are tried."""
+_ECCENTRIC, _NEIGHBOURS = 0.5, 12
+"""From this eccentricity on, at least so many orbits with other passages are tried."""
 
 _DOUBTFUL_PAIRS = 6
 """In so many exposures, those in which the stars are closest, an exchange is tried afresh."""
@@ -88,10 +88,13 @@ def seek(base: SystemFit, companion: Keplerian, former: SystemFit | None = None)
         fits.append(_refined(base, companion, trials, order[0]))
 
     # The rest compete again under the noise of the best, which is nearer the truth.
-    candidates, done = np.concatenate(pool), None
+    candidates = np.concatenate(pool)
+    done: SystemFit | None = None
     for _ in range(3):
-        if (best := min(fits, key=lambda x: x.evidence_cost)) is done:
+        best = min(fits, key=lambda x: x.evidence_cost)
+        if done and best.evidence_cost > done.evidence_cost - 1:
             break
+        fits += _neighbours(base, views[-1], best, companion, max(effort // 10, _NEIGHBOURS))
         aliases = _aliases(best, companion, frequency)
         fits += list(_challengers(best, companion, np.concatenate([candidates, *aliases]), fits))
         done = best
@@ -251,13 +254,41 @@ def _refined(like: SystemFit, companion: Keplerian, trials: Trials, i: int) -> S
     return settled(like.moved(trials.values[i], trials.swaps[i]))
 
 
+def _neighbours(
+    base: SystemFit, view: SystemFit, best: SystemFit, companion: Keplerian, count: int
+) -> list[SystemFit]:
+    """Fits near a very eccentric orbit. They start afresh, since it may have taken a passage that
+    it misses for outliers or swaps."""
+    orbit, signal = (
+        companion.geometry(best.slots(companion)),
+        best.model.signal(best.values, companion),
+    )
+    if orbit.e < _ECCENTRIC:
+        return []
+    gains, orbits = starts.neighbours_of(orbit, view, signal, _direction_of(best, companion))
+    ranked = np.argsort(-gains)
+    others = ranked[_first_of_each_peak(orbits.period[ranked], view.points.span)]
+    orbits = starts.chosen(orbits, np.union1d(ranked[:count], others[:count]))
+    descent = replace(_descent(view, companion), may_swap=False)
+    trials = descent.run(_start_values(view, companion, orbits), 2 * _STEPS, 0.05)
+    order = [
+        i for i in _distinct(trials, best.model) if trials.cost[i] < trials.cost.min() + _HOPELESS
+    ]
+    return [_refined(base, companion, trials, i) for i in order[:3]]
+
+
+def _direction_of(fit: SystemFit, companion: Keplerian) -> Floats:
+    slots = fit.slots(companion)
+    largest = float(np.abs(slots[K1:]).max()) or 1.0
+    return np.asarray(np.where(fit.points.star, -slots[K2], slots[K1]) / largest)
+
+
 def _aliases(best: SystemFit, companion: Keplerian, frequency: Floats) -> list[Floats]:
     """Starts at the periods that mimic the best orbit, with its outliers and swaps known."""
     if _has_many_nights(best):
         return []  # They are among the highest peaks, and so have been tried.
-    view, slots = best.without(companion), best.slots(companion)
+    view, direction = best.without(companion), _direction_of(best, companion)
     view = view.moved(view.values, best.swaps)
-    direction = np.where(view.points.star, -slots[K2], slots[K1]) / (np.abs(slots[K1:]).max() or 1)
     peaks = frequency[highest_peaks(sinusoid_power(view, frequency, direction), _ALIASES)]
     orbits = starts.grid_orbits(view, peaks, direction, circular=companion.is_circular)[1]
     values = np.c_[np.tile(view.values, (len(peaks), 1)), companion.slots_for(orbits)]
@@ -270,15 +301,8 @@ def _challengers(
     candidates: Floats,
     fits: Sequence[SystemFit],
 ) -> Iterator[SystemFit]:
-    points, orbit = best.points, companion.geometry(best.slots(companion))
-    descent = best.descent(least_scale=1.0)
-    values = [best.values[None], candidates]
-    if orbit.e > _ECCENTRIC and "period_d" not in companion.known:
-        signal = best.model.signal(best.values, companion)
-        slots = companion.slots_for(starts.multiples_of(orbit, best, signal))
-        others = np.tile(best.values[:-SLOTS], (len(slots), 1))
-        values.append(descent.linear(np.c_[others, slots]))
-    trials = descent.run(np.concatenate(values), _STEPS, 0.05)
+    points, values = best.points, np.r_[best.values[None], candidates]
+    trials = best.descent(least_scale=1.0).run(values, _STEPS, 0.05)
     costs = trials.cost + best.model.crowding(trials.values)
     margin = _HOPELESS * len(points) / len(points.night_starts)
     cycles = np.array([points.span / x.period(companion) for x in fits])

@@ -20,6 +20,9 @@ MAX_FAP_OF_ASKED = 0.05
 MAX_FAP_OF_KNOWN = 2.7e-3
 """A companion that is known to be there is detected from three sigma on."""
 
+_MOST_FAVOUR = 10
+"""The odds of a long period are better by at most this factor, since real noise is red."""
+
 _BEYOND_DOUBT = 1e-8
 """Under such odds, the test as a sinusoid is not worth its time."""
 
@@ -132,8 +135,9 @@ def _odds_of_orbit(without: SystemFit, fit: SystemFit, companion: Keplerian) -> 
     # The number of independent periods is that of Baluev 2008 (MNRAS 385, 1279).
     shortest, longest = companion.periods
     # The search is flat in ln P, so a long period has fewer rivals than the whole range holds.
-    band = min(1 / shortest - 1 / longest, 2 * math.log(longest / shortest) / slots[PERIOD])
-    width = band * math.sqrt(4 * np.pi * np.var(fit.points.time))
+    whole = 1 / shortest - 1 / longest
+    band = np.clip(2 * math.log(longest / shortest) / slots[PERIOD], whole / _MOST_FAVOUR, whole)
+    width = float(band) * math.sqrt(4 * np.pi * np.var(fit.points.time))
     periods = 1 + width * math.sqrt((spare + terms) / 2 * (1 - left) / left)
     sharpness = 1.0 if "e" in companion.known else (1 - float(companion.shape_of(slots)[0])) ** -1.5
     return single * periods * sharpness if single < 0.5 else max(single, periods - 1)

@@ -32,6 +32,9 @@ _PASSAGES, _PASSAGE_SHARE = 4, 0.02
 
 _PASSAGE_ECCENTRICITIES = (0.8, 0.9, 0.96, 0.985)
 
+_SHIFTS = (0.1, 0.25, 0.5, 1, 2, 3, 5, 8)
+"""Of a passage, in units of its duration."""
+
 _MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4)
 """Of the period of an eccentric orbit, since passages may have gone unseen."""
 
@@ -86,32 +89,39 @@ def passage_orbits(
     ]
     if not anchors:
         return np.zeros(0), Geometry(*np.zeros((4, 0)))
+    first, period = np.transpose(anchors)[..., None]
     e, nudge = np.repeat(_PASSAGE_ECCENTRICITIES, 3), np.tile([-1, 0, 1], 4)
-    found = []
-    for some in np.array_split(anchors, _parts(len(anchors), len(e) * len(time))):
-        first, period = some.T[..., None]
-        t_peri = first + nudge * period * (1 - e) ** 1.5 / TURN
-        cosine, sine = true_anomaly(
-            TURN * (time - t_peri[..., None]) / period[..., None], e[:, None]
-        )
-        gain, omega = _best_sums(fit, np.array([cosine + e[:, None], -sine], Single), direction)
-        top = np.arange(len(some)), gain.argmax(axis=1)
-        found.append([gain[top], period[:, 0], t_peri[top], e[top[1]], omega[top]])
-    gains, *elements = np.concatenate(found, axis=1)
-    return gains, Geometry(*elements)
+    tried = np.broadcast_arrays(period, first + nudge * period * (1 - e) ** 1.5 / TURN, e)
+    period, t_peri, e = np.reshape(tried, (3, -1))
+    gains, orbits = _scored(fit, period, t_peri, e, direction)
+    best = gains.reshape(len(anchors), -1).argmax(axis=1) + len(nudge) * np.arange(len(anchors))
+    return gains[best], chosen(orbits, best)
 
 
-def multiples_of(orbit: Geometry, fit: SystemFit, signal: Floats) -> Geometry:
-    """Orbits of other periods that share this one's best observed passage, and its duration."""
+def neighbours_of(
+    orbit: Geometry, fit: SystemFit, signal: Floats, direction: Floats
+) -> tuple[Floats, Geometry]:
+    """Orbits near an eccentric one that no descent would reach, and the share that each explains.
+
+    Its two best observed passages may each come a little earlier or later, and another whole number
+    of turns may lie between them. ``signal`` is its own, and ``fit`` lacks it.
+    """
     turn = np.rint((fit.points.time - orbit.t_peri) / orbit.period)
     first, *others = dict.fromkeys(turn[np.argsort(-np.abs(signal))])
-    # Another whole number of turns may lie between the two best observed passages.
-    between = abs(others[0] - first) if others else 1.0
-    counts = np.r_[1:9, between + np.arange(-3, 4)]
-    factor = np.unique(np.r_[_MULTIPLES, between / counts[counts > 0]])
-    t_peri = orbit.t_peri + orbit.period * first
-    e = (1 - (1 - orbit.e) * factor ** (-2 / 3)).clip(0, MAX_ECCENTRICITY)
-    return joined([Geometry(orbit.period * factor, t_peri, e, orbit.omega)])
+    between = others[0] - first if others else 1.0
+    start, duration = orbit.t_peri + orbit.period * first, orbit.period * (1 - orbit.e) ** 1.5
+
+    counts = np.r_[1:9, abs(between) + np.arange(-3, 4)]
+    factor = np.unique(np.r_[_MULTIPLES, abs(between) / counts[counts > 0]])
+    e = 1 - (1 - orbit.e) * factor ** (-2 / 3)
+    found = [Geometry(orbit.period * factor, start, e, orbit.omega)]
+    shifts = duration * np.r_[0, _SHIFTS, -np.array(_SHIFTS)]
+    shifts = shifts[np.abs(shifts) < orbit.period / 5]
+    one, other, flat = (x.ravel() for x in np.meshgrid(shifts, shifts, [0.5, 1, 2]))
+    period = orbit.period + (other - one) / between
+    found.append(Geometry(period, start + one, 1 - (1 - orbit.e) * flat, orbit.omega))
+    period, t_peri, e, _ = joined(found)
+    return _scored(fit, period, t_peri, e.clip(0, MAX_ECCENTRICITY), direction)
 
 
 def unlabelled_orbits(fit: SystemFit, frequency: Floats, count: int) -> tuple[Floats, Geometry]:
@@ -139,6 +149,19 @@ def unlabelled_orbits(fit: SystemFit, frequency: Floats, count: int) -> tuple[Fl
     table = np.concatenate(found, axis=1)
     _, amplitude, period, omega = table[:, np.argsort(-table[0])[:count]]
     return amplitude, Geometry(period, 0 * period, 0 * period, omega)
+
+
+def _scored(
+    fit: SystemFit, period: Floats, t_peri: Floats, e: Floats, direction: Floats
+) -> tuple[Floats, Geometry]:
+    """The share that each of these orbits explains, and the orbits with their best omega."""
+    time, found = fit.points.time, []
+    for some in np.array_split(np.arange(len(e)), _parts(len(e), 10 * len(time))):
+        mean = TURN * (time - t_peri[some, None]) / period[some, None]
+        cosine, sine = true_anomaly(mean, e[some, None])
+        found.append(_best_sums(fit, np.array([cosine + e[some, None], -sine], Single), direction))
+    gains, omega = np.concatenate(found, axis=1)
+    return gains, Geometry(period, t_peri, e, omega)
 
 
 def _parts(count: int, cells_each: int) -> int:

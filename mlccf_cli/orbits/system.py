@@ -1,6 +1,6 @@
 """All companions of one object: added one by one, sought again beside the others, and tested."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from mlccf_cli.base.orbit_settings import MAX_COMPANIONS, Estimate, OrbitOptions
@@ -25,6 +25,10 @@ MIN_SPARE = 3
 _PASSES, _BETTER = 3, 2.0
 """The companions are sought again up to so many times, while that gains so much in chi-square."""
 
+_ALWAYS_REVISITED, _FAR_BEHIND = 2, 20.0
+"""In a larger system, a new companion sends only those to the search again that had another period
+within this much in chi-square. All go once more at the end."""
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -48,18 +52,20 @@ class OrbitSystem:
     is_count_given: bool = False
 
     def add(self, companion: Keplerian) -> None:
-        """Seek one more, and then each again in the presence of the others."""
+        """Seek one more, and then again those whose periods it may change."""
         self._seek(companion, self.fit)
-        self._revisit(last=companion)
+        is_small = len(self.fit.model.companions) <= _ALWAYS_REVISITED
+        if is_small or not self.is_spurious(companion):
+            self._revisit(lambda x: is_small or self._has_rival(x))
 
     def prune(self) -> None:
         """Drop those that are neither significant nor known, the weakest first."""
-        while doubtful := [x for x in self.fit.model.companions if self.is_spurious(x)]:
-            weakest = max(reversed(doubtful), key=lambda x: self.findings[x].fap)
-            finding = self.findings.pop(weakest)
-            self.rejected.insert(0, (weakest, finding))
-            self.fit = finding.without
-            self._revisit()
+        self._revisit(self.is_spurious)
+        while self._drop_weakest():
+            self._revisit(self.is_spurious)
+        self._revisit(lambda x: True)
+        while self._drop_weakest():
+            self._revisit(lambda x: True)
         for companion in self.fit.model.companions:
             if self.is_firm(companion) and self.findings[companion].fap >= MAX_FAP_OF_KNOWN:
                 self._keep_undetected(companion)
@@ -87,15 +93,29 @@ class OrbitSystem:
             search, without, false_alarm(without, self.fit, companion)
         )
 
-    def _revisit(self, last: Keplerian | None = None) -> None:
-        """``last`` has just been sought beside all the others as they now are."""
-        fresh = {last}
+    def _revisit(self, is_wanted: Callable[[Keplerian], bool]) -> None:
+        """Seek each wanted companion again, unless the others are as they were at its search."""
         for companion in self.fit.model.companions * _PASSES:
-            if companion not in fresh:
-                before, fewer = self.fit.cost, self.fit.without(companion)
+            found = self.findings[companion].search.fits[0]
+            is_current = set(found.model.companions) == set(self.fit.model.companions)
+            if is_wanted(companion) and not (is_current and found.cost < self.fit.cost + _BETTER):
+                fewer = self.fit.without(companion)
                 former = fewer.plus(companion, self.fit.slots(companion))
                 self._seek(companion, settled(fewer), former.moved(former.values, self.fit.swaps))
-                fresh = {companion} | (fresh if self.fit.cost > before - _BETTER else set())
+
+    def _has_rival(self, companion: Keplerian) -> bool:
+        best, *others = self.findings[companion].search.fits
+        return any(x.evidence_cost < best.evidence_cost + _FAR_BEHIND for x in others)
+
+    def _drop_weakest(self) -> bool:
+        """Whether there was a spurious companion to drop."""
+        if not (spurious := [x for x in self.fit.model.companions if self.is_spurious(x)]):
+            return False
+        weakest = max(reversed(spurious), key=lambda x: self.findings[x].fap)
+        finding = self.findings.pop(weakest)
+        self.rejected.insert(0, (weakest, finding))
+        self.fit = finding.without
+        return True
 
     def _keep_undetected(self, companion: Keplerian) -> None:
         """Velocities that do not show an orbit cannot give its shape, so it becomes a circle."""

@@ -63,7 +63,7 @@ def own_series():
         for x in todcor_series(DATA / f"series/kic6778289_{name}_sb2")
     ]
     for results in (alpha_dra, binary):
-        (row,) = fit_orbit(results, one_star=True)
+        (row,) = fit_orbit(results, one_star=True, noise="white")
         print(
             row, f"\nradvel differs by at most {against_radvel(to_table(results), row):.1f} errors"
         )
@@ -114,8 +114,8 @@ def radvel_samples():
     with contextlib.redirect_stdout(io.StringIO()):
         posterior = radvel.fitting.maxlike_fitting(posterior, verbose=False)
         chains = radvel.mcmc(posterior, nwalkers=50, ensembles=3, serial=True, headless=True)
-    walkers = np.array(chains[["k1", "k2", "gamma", "jit"]]).reshape(3, -1, 50, 4)
-    times = [emcee.autocorr.integrated_time(x, tol=0).max() for x in walkers]
+    walkers = np.array(chains[["k1", "k2", "gamma", "jit"]]).reshape(50, 3, -1, 4)
+    times = [emcee.autocorr.integrated_time(x, tol=0).max() for x in walkers.transpose(1, 2, 0, 3)]
     return chains, len(chains) / np.mean(times)
 
 
@@ -169,7 +169,7 @@ def outcomes(results):
 
 
 def searches():
-    for count in (15, 25):
+    for count in (15, 20, 25):
         found = [trials.shared_nights(seed, 15, count) for seed in range(1000, 1060)]
         pulls = [(row.k_kms - 15) / row.k_err_kms for row, _ in found if row.status == "ok"]
         spread = np.sqrt(np.mean(np.square(pulls)))

@@ -8,7 +8,7 @@ from tests.support.published_orbits import SYSTEMS, fitted, is_true_companion
 pytestmark = pytest.mark.usefixtures("data")
 
 # These hold more than their published orbits: a drift, or a further period.
-WARNED = {"hd106252", "upsand", "etacet", "wr140"}
+WARNED = {"upsand", "etacet", "wr140"}
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

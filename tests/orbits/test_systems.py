@@ -62,6 +62,12 @@ def test_what_the_model_lacks_is_named_with_its_option():
         assert row.status == "warning" and words in row.message, row.message
 
 
+def test_a_yearly_signal_is_flagged():
+    bjd = nights(np.random.default_rng(0), 60, 1500)
+    (row,) = fit_orbit(table(bjd, 9 * np.sin(2 * np.pi * bjd / 365.256) + NOISE[0]))
+    assert row.flags == ("earth_period",)
+
+
 def test_a_second_systemic_velocity():
     assert (pair().status, pair(2.0).flags) == ("ok", ("second_gamma",))
     row = pair(2.0, gamma2=True)
