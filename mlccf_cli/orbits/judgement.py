@@ -23,6 +23,7 @@ from mlccf_cli.orbits.posterior import CHAIN_LENGTH, Chain, Progress, sample_pos
 from mlccf_cli.orbits.residual_checks import baseline_notes, residual_notes
 from mlccf_cli.orbits.residuals import residual_columns
 from mlccf_cli.orbits.significance import p_constant, upper_limit
+from mlccf_cli.orbits.spot_check import spot_suspects
 from mlccf_cli.orbits.system import (
     Finding,
     OrbitSystem,
@@ -146,7 +147,7 @@ def _found(
         notes += _on_chain(chain)
     notes += _on_repairs(shared, len(fit.points.epochs))
 
-    outcomes = []
+    outcomes, suspects = [], spot_suspects(system.fit)
     for companion in companions:
         finding = system.findings[companion]
         fields = shared | {"fap": finding.fap} | _elements(fit, companion, options, chain)
@@ -154,6 +155,9 @@ def _found(
             own = [_limited(fit, companion, options, fields)]
         else:
             own = list(orbit_notes(fit, companion, finding))
+        if companion in suspects:
+            remedy = None if fit.noise.process else "Try --noise activity."
+            own.append(OrbitFlag.ACTIVITY.note("Spots on a turning star could give it.", remedy))
         if not system.is_firm(companion):
             own.insert(0, OrbitFlag.MARGINAL.note(f"Its false-alarm odds are {finding.fap:.2g}."))
         outcomes.append(([*own, *notes], fields))

@@ -1,6 +1,5 @@
 """The doubts about one companion: its aliases, its coverage, and whether it is the star's own."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -12,11 +11,10 @@ from mlccf_cli.base.flags import Note
 from mlccf_cli.base.orbit_flags import OrbitFlag
 from mlccf_cli.base.settings import INDICATORS, SHAPE_INDICATORS
 from mlccf_cli.base.statistics import TINY_DOUBLE
-from mlccf_cli.orbits.activity import SpotProcess
-from mlccf_cli.orbits.fit import SystemFit, refine
+from mlccf_cli.orbits.fit import SystemFit
 from mlccf_cli.orbits.keplerian import K1, K2, PERIOD, Keplerian
 from mlccf_cli.orbits.noise import inverse_root
-from mlccf_cli.orbits.significance import MAX_FAP, degrees_of_freedom, false_alarm
+from mlccf_cli.orbits.significance import degrees_of_freedom
 from mlccf_cli.orbits.system import MIN_SPARE, Finding
 
 RIVAL_COST = 10.0
@@ -36,11 +34,6 @@ _SPOTS_KMS = 3.0
 """Spots move a star by less. Under a larger orbit, a line's shape changes with its place on the
 chip."""
 
-_COHERENT, _MOST_FOR_SPOTS, _SPOTS_MARGIN = 8.0, 500, 6.0
-"""Spots are tried in a companion's place if K is under so many times the scatter, with at most so
-many points. They are ruled out if they fit worse by so much in chi-square."""
-
-
 _EARTH_PERIODS = {
     "a year": 365.256,
     "half a year": 182.628,
@@ -48,16 +41,11 @@ _EARTH_PERIODS = {
     "a sidereal day": 0.99727,
 }
 
-_SLOWEST_ROTATION = 200.0
-"""In days: that of the slowest dwarf stars."""
-
 
 def orbit_notes(fit: SystemFit, companion: Keplerian, finding: Finding) -> Iterator[Note]:
     """All doubts about a companion that is significant."""
     yield from _on_period(fit, companion, finding.search.fits)
     yield from _on_coverage(fit, companion)
-    if "period_d" not in companion.known:
-        yield from _on_spots(fit, companion, finding)
     yield from _on_indicators(fit, companion)
 
 
@@ -120,37 +108,6 @@ def _on_coverage(fit: SystemFit, companion: Keplerian) -> Iterator[Note]:
             "The second star does not move against the first.",
             "It may be a third star, or the sky.",
         )
-
-
-def _on_spots(fit: SystemFit, companion: Keplerian, finding: Finding) -> Iterator[Note]:
-    """An orbit keeps its phase and amplitude. A signal that need not may be the star's rotation."""
-    points, period, k = fit.points, fit.period(companion), abs(fit.slots(companion)[K1])
-    if fit.noise.process:
-        rotation, amplitude = math.exp(fit.noise.levels[-3]), math.sqrt(fit.noise.levels[-4])
-        width = math.exp(-fit.noise.levels[-2]) / (2 * np.pi)
-        if k < 2 * amplitude and any(abs(rotation / period - n) < width for n in (1, 2, 3)):
-            cause = (
-                f"The period is that of the activity ({rotation:.4g} days), or a harmonic of it."
-            )
-            yield OrbitFlag.ACTIVITY.note(cause)
-        return
-    scatter = math.sqrt(np.median(fit.noise.covariance.diagonal))
-    if (
-        k > _COHERENT * scatter
-        or len(points) > _MOST_FOR_SPOTS
-        or points.n_stars > 1
-        or period > min(points.span / 2, _SLOWEST_ROTATION)
-    ):
-        return
-    process, periods = SpotProcess(points), period * np.arange(1, 4)
-    best, spots = finding.search.fits[0], finding.without.with_activity(process, periods)
-    if spots.cost < best.cost + _SPOTS_MARGIN:
-        both = refine(best.with_activity(process, [math.exp(spots.noise.levels[-3])]))
-        if not false_alarm(refine(spots), both, companion) < MAX_FAP:
-            cause = "Spots on a turning star would explain the signal as well."
-            yield OrbitFlag.ACTIVITY.note(
-                cause, "Try --noise activity, with --rotation if it is known."
-            )
 
 
 def _on_indicators(fit: SystemFit, companion: Keplerian) -> Iterator[Note]:

@@ -176,6 +176,11 @@ def test_spots_are_no_planet():
     assert "ok" not in {trials.spotted_star(seed)[0].status for seed in range(8)}
 
 
+def test_spots_are_no_system_of_planets():
+    rows = trials.spotted_star(3, companions=3)
+    assert all(row.period_d and "activity" in row.flags for row in rows)
+
+
 def test_a_planet_is_found_under_spots():
     rng = np.random.default_rng(3)
     bjd = nights(rng, 80, 110)
