@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mlccf_cli import MlccfError, measure_series
-from mlccf_cli.formats.tables.line_lists import read_mask
+from mlccf_cli.formats.tables.line_lists import load_lines, read_mask
 from mlccf_cli.formats.tables.targets import read_targets
 from mlccf_cli.frames.medium import to_vacuum
 from mlccf_cli.plots.series import draw_series
@@ -232,3 +232,15 @@ def test_two_objects_never_share_a_picture(names):
     rows = measure_series(files, "t.fits", observing_log="log.csv")
     draw_series(Path(), rows, set(names), {})
     assert len(list(Path().glob("*_series.png"))) == 2
+
+
+def test_one_column_of_wavelengths_may_stand_beside_words(tmp_path):
+    (path := tmp_path / "lines.csv").write_text("wavelength,species\n4026.19,He I\n4541.59,He II\n")
+    found = [np.exp(line.log_wave) for line in load_lines([str(path)]).lines]
+    assert found == pytest.approx([4026.19, 4541.59])
+
+
+def test_a_garbled_first_line_of_a_mask_is_not_taken_for_a_title(tmp_path):
+    (path := tmp_path / "mask.txt").write_text("4000.1x 0.5\n4010.1 0.5\n4020.1 0.5\n4030.1 0.5\n")
+    with pytest.raises(MlccfError, match="line 1 is not 2 numbers"):
+        read_mask(path)

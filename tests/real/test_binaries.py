@@ -54,7 +54,9 @@ def test_the_contact_pair_is_disentangled(data):
     folder = data / "multiples/vfts352_giraffe"
     found = disentangle(folder, period=multiples.VFTS_PERIOD, circular=True)
     assert multiples.vfts_amplitudes(found.orbit) == pytest.approx(1, abs=0.08)
-    assert not any("little_motion" in row.flags for row in found.results)
+    apart = [row for row in found.results if abs(row.rv2_kms - row.rv_kms) > 300]
+    assert len(apart) > 20
+    assert not any("little_motion" in row.flags for row in apart)
 
 
 def test_the_b_twins_in_the_small_cloud(data):

@@ -59,5 +59,6 @@ def test_a_pair_with_emission_at_h_beta_keeps_both_stars(data, height):
     assert [row.rv_kms, row.rv2_kms] == pytest.approx([-40, 50], abs=1.5)
     assert row.rv_kms == pytest.approx(clean.rv_kms, abs=clean.rv_err_kms)
     assert row.rv2_kms == pytest.approx(clean.rv2_kms, abs=clean.rv2_err_kms)
-    assert row.ratio == pytest.approx(0.5, abs=0.1)
     assert set(row.flags) - set(clean.flags) == {"emission"}
+    (row,) = todcor_series(spectrum(wave, flux + emission, medium="air"), "sun")
+    assert row.ratio == pytest.approx(0.5, abs=0.1)

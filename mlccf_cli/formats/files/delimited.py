@@ -40,10 +40,10 @@ def best_splitter(lines: Sequence[str], merit: Callable[[list[str]], float]) -> 
 
 
 def numeric_merit(cells: list[str]) -> float:
-    """Two numbers or more, and none of what a wrong split leaves: digits that are no number."""
+    """Two numbers or more, else one, and no digits that a wrong split left as no number."""
     numbers = sum(number(cell) is not None for cell in cells)
     debris = sum(number(cell) is None and bool(re.search(r"\d", cell)) for cell in cells)
-    return (numbers >= 2) * (1 - 0.5 * bool(debris))
+    return (1.0 if numbers >= 2 else 0.1 * numbers) * (1 - 0.5 * bool(debris))
 
 
 def is_comment(line: str) -> bool:

@@ -91,6 +91,11 @@ def _table_columns(document: Document) -> tuple[list[_Column], str]:
     return [x for x in columns if np.isfinite(x[1]).mean() > 1 / 2], ""
 
 
+def _is_garbled(cells: list[str], places: list[int]) -> bool:
+    """Whether a line above all sound ones was meant as numbers, and is not a title."""
+    return all(i < len(cells) and re.match(r"\d+[.,]\d", cells[i]) for i in places[:3])
+
+
 def _text_columns(lines: list[str]) -> tuple[list[_Column], str]:
     """The columns that hold numbers, and the line above them."""
     # LO:HI, as --exclude takes it, is a range too.
@@ -114,7 +119,7 @@ def _text_columns(lines: list[str]) -> tuple[list[_Column], str]:
         if None not in row[:3]:
             first = first or number
             rows.append(row)
-        elif rows:
+        elif rows or _is_garbled(cells, places):
             count = min(len(places), 3)
             raise MlccfError(f"line {number} is not {count} numbers: {line[:40]!r}. Correct it.")
     worded = (x for x in lines[: max(first - 1, 0)][::-1] if re.search(r"[^\W\d]", x))
