@@ -37,6 +37,12 @@ def as_file_names(names: Iterable[str]) -> dict[str, str]:
     }
 
 
+def listed(items: Iterable[str]) -> str:
+    """As in a sentence: ``a, b and c``."""
+    *first, last = list(items) or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def shortened(names: Sequence[str], most: int = 8) -> str:
     """The first few, and the number of the rest."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""

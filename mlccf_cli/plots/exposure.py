@@ -10,6 +10,7 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Floats, Ints, row_dot
 from mlccf_cli.base.doppler import C_KMS, to_lag
+from mlccf_cli.base.text import listed
 from mlccf_cli.core.ccf import Ccfs
 from mlccf_cli.core.schemes import ML, SCHEMES
 from mlccf_cli.core.todcor import Todcor
@@ -121,7 +122,7 @@ def _title(row: Measurement) -> str:
         for rv, error in _velocities(row)
         if rv is not None and error
     ]
-    result = " and ".join(values) + " km/s" if values else "no velocity"
+    result = listed(values) + " km/s" if values else "no velocity"
     result += f", light ratio {row.ratio:.3g}" if row.ratio else ""
     flags = f"   ({row.status}: {', '.join(row.flags)})" if row.status != "ok" else ""
     return f"{row.object + '   ' if row.object else ''}{name}\n{result}{flags}"

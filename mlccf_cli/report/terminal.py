@@ -16,7 +16,7 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from mlccf_cli.base.text import escape_controls, shortened
+from mlccf_cli.base.text import escape_controls, listed, shortened
 from mlccf_cli.records.orbits import OrbitFit
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.report.tally import tally
@@ -113,7 +113,7 @@ def _footnotes(rows: Sequence[Measurement]) -> Iterator[RenderableType]:
     if len(pairs) == 1:
         (row,) = pairs.values()
         error = f" +- {row.ratio_err:.2g}" if row.ratio_err else ""
-        spins = " and ".join(
+        spins = listed(
             "-" if v is None else f"{v:.1f}"
             for v in (row.vsini_kms, row.vsini2_kms, row.vsini3_kms)[: 2 + bool(row.ratio3)]
         )
@@ -123,9 +123,7 @@ def _footnotes(rows: Sequence[Measurement]) -> Iterator[RenderableType]:
 
 
 def _template(row: Measurement) -> str:
-    name = " and ".join(
-        os.path.basename(x) for x in (row.template, row.template2, row.template3) if x
-    )
+    name = listed(os.path.basename(x) for x in (row.template, row.template2, row.template3) if x)
     widths = [f"vsini {row.vsini_kms:.3g} km/s"] if row.vsini_kms and not row.template2 else []
     widths += [f"R {row.resolution:,.0f}"] if row.resolution else []
     return f"{name} at {' and '.join(widths)}" if widths else name

@@ -8,6 +8,7 @@ import numpy as np
 
 from mlccf_cli.base.arrays import Bools, Floats
 from mlccf_cli.base.flags import Flag
+from mlccf_cli.base.text import listed
 from mlccf_cli.base.version import __version__
 from mlccf_cli.formats.files.fitsfile import printable
 from mlccf_cli.formats.saved import plain
@@ -135,9 +136,9 @@ def assumptions(
     """In words: what the series cannot give, and what was taken. A fourth line is a warning."""
 
     def each(words: Sequence[str]) -> str:
-        return words[0] if len(set(words)) == 1 else " and ".join(words)
+        return words[0] if len(set(words)) == 1 else listed(words)
 
-    shares = " and ".join(f"{x.share:.3g}" for x in stars)
+    shares = listed(f"{x.share:.3g}" for x in stars)
     lines = [
         f"Light: shares of {shares}, from {found.ratio_source}. Other shares scale each star's "
         "lines; --ratio sets them.",
