@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test oldest lint validate bench sample-data marker-lines bundled-data atmosphere library pictures clean
+.PHONY: demo test oldest lint validate bench sample-data marker-lines iodine-lines bundled-data atmosphere library pictures clean
 
 demo: $(VENV)/.core
 	$(BIN)/mlccf ccf sample_data -t sample_data/template.fits --format table
@@ -25,6 +25,7 @@ validate: $(VENV)/.extra-validate
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.model
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.stars
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.atmosphere
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.cell
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.orbits
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.binaries
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.multiples
@@ -39,6 +40,9 @@ sample-data: $(VENV)/.core
 
 marker-lines: $(VENV)/.core
 	$(BIN)/python -m tools.marker_lines > mlccf_cli/frames/marker_lines.csv
+
+iodine-lines: $(VENV)/.core
+	$(BIN)/python -m tools.iodine_lines > mlccf_cli/exposure/iodine_lines.csv
 
 bundled-data: $(VENV)/.core
 	$(BIN)/python -m tools.bundled_data

@@ -34,6 +34,8 @@ def measure(
     remove_secular: bool = False,
     indicators: bool = False,
     keep_correlations: bool = False,
+    cell: str | os.PathLike[str] | None = None,
+    per_line: bool = False,
 ) -> Measurement:
     """Measure the radial velocity of a star in one exposure.
 
@@ -78,6 +80,12 @@ def measure(
         Also measure the activity indicators that docs/orbits.md defines.
     keep_correlations : bool, default False
         Keep the CCFs in the result's ``correlations``, for `combine` or `write_correlations`.
+    cell : path-like, optional
+        The laboratory spectrum of a gas cell through which the light passed. The cell then sets
+        the wavelengths and the instrument's profile. A series has smaller errors from one call for
+        all its exposures, which also corrects the template's wavelengths. See docs/cells.md.
+    per_line : bool, default False
+        Also measure the first star's velocity in each line, into the result's ``lines``.
 
     Returns
     -------
@@ -106,7 +114,8 @@ def measure(
         "exclude": exclude,
     }
     given |= {"bary": bary, "tellurics": tellurics, "zero_point": zero_point}
-    given |= {"remove_secular": remove_secular, "indicators": indicators}
+    given |= {"remove_secular": remove_secular, "indicators": indicators, "cell": cell}
+    given["per_line"] = per_line
     options = check_options(list(given), given)
     request = make_request(options, keep=keep_correlations)
     return measure_exposure(as_spectrum(spectrum), [_load(template, request)], request)[0]
@@ -128,6 +137,8 @@ def todcor(
     remove_secular: bool = False,
     indicators: bool = False,
     keep_correlations: bool = False,
+    cell: str | os.PathLike[str] | None = None,
+    per_line: bool = False,
 ) -> Measurement:
     """Measure both radial velocities of a double-lined binary in one exposure.
 
@@ -168,6 +179,12 @@ def todcor(
         light.
     keep_correlations : bool, default False
         Keep the cross-correlation functions, for `combine` or `write_correlations`.
+    cell : path-like, optional
+        The laboratory spectrum of a gas cell through which the light passed. The cell then sets
+        the wavelengths and the instrument's profile. A series has smaller errors from one call for
+        all its exposures, which also corrects the template's wavelengths. See docs/cells.md.
+    per_line : bool, default False
+        Also measure the first star's velocity in each line, into the result's ``lines``.
 
     Returns
     -------
@@ -205,7 +222,8 @@ def todcor(
         "exclude": exclude,
     }
     given |= {"bary": bary, "tellurics": tellurics, "zero_point": zero_point, "ratio": ratio}
-    given |= {"remove_secular": remove_secular, "indicators": indicators}
+    given |= {"remove_secular": remove_secular, "indicators": indicators, "cell": cell}
+    given["per_line"] = per_line
     options = check_options(list(given), given)
     request = make_request(options, keep=keep_correlations)
     exposure, one = as_spectrum(spectrum), _load(template, request)

@@ -38,6 +38,7 @@ from mlccf_cli.core.light_ratio import OrbitPrior
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.formats.spectrum.overrides import Reader
 from mlccf_cli.formats.tables.line_lists import TelluricChoice, load_lines, load_tellurics
+from mlccf_cli.model.cell import LaboratorySpectrum
 from mlccf_cli.prepare.tellurics import Tellurics
 from mlccf_cli.records.orbits import OrbitFit
 from mlccf_cli.records.pointing import Target
@@ -64,6 +65,7 @@ SELECTION = (
     "bary",
     "tellurics",
     "zero_point",
+    "cell",
     "remove_secular",
 )
 COADD_OPTIONS = (*SELECTION, *READING, "output", "overwrite")
@@ -79,6 +81,7 @@ CCF_OPTIONS = (
         "scheduler",
         "keep_correlations",
         "indicators",
+        "per_line",
     ),
 )
 TODCOR_OPTIONS = (
@@ -87,7 +90,13 @@ TODCOR_OPTIONS = (
     *("template3", "template3_rv", "template3_medium", "vsini3"),
 )
 ORBIT_OPTIONS = ("period", "period_range", "circular", "trend", "one_star", "object", "plot")
-DISENTANGLE_OPTIONS = (*TODCOR_OPTIONS, "period", "period_range", "circular", "output")
+DISENTANGLE_OPTIONS = (
+    *(x for x in TODCOR_OPTIONS if x != "per_line"),
+    "period",
+    "period_range",
+    "circular",
+    "output",
+)
 _OF_THE_COMMAND = ("output", "format", "per_order", "resume", "config", "quiet", "verbose")
 
 
@@ -124,8 +133,10 @@ def make_request(options: Mapping[str, Any], *, keep: bool = False) -> Request:
         bary=options["bary"],
         tellurics=load_tellurics(options["tellurics"]),
         zero_point=options["zero_point"],
+        cell=_cell(options["cell"]) if options.get("cell") else None,
         remove_secular=options["remove_secular"],
         indicators=options.get("indicators", False),
+        per_line=bool(options.get("per_line")),
         keep=keep,
     )
 
@@ -138,7 +149,9 @@ def make_reader(options: Mapping[str, Any]) -> Reader:
 def files_named(options: Mapping[str, Any]) -> list[str]:
     """The files that the reading options may name. No output may replace them."""
     return [
-        x for name in ("tellurics", "orbit", *READING) if isinstance(x := options.get(name), str)
+        x
+        for name in ("tellurics", "orbit", "cell", *READING)
+        if isinstance(x := options.get(name), str)
     ] + [*options.get("lines", ())]
 
 
@@ -158,6 +171,12 @@ def _ephemeris(
     from mlccf_cli.orbits.ephemeris import Ephemeris
 
     return Ephemeris(read_orbits(orbit), orbit) if isinstance(orbit, str) else Ephemeris(orbit)
+
+
+def _cell(path: str) -> LaboratorySpectrum:
+    from mlccf_cli.formats.spectrum.cell_spectrum import read_cell
+
+    return read_cell(path)
 
 
 def _orbit(value: Any, name: str) -> str | tuple[OrbitFit, ...]:
@@ -325,9 +344,12 @@ _OPTIONS: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
     ),
     "period": (None, _number(*PERIOD_RANGE, "d")),
     "period_range": (None, _period_range),
+    "per_line": (False, lambda x, name: x if isinstance(x, bool) else Path(_path(x, name))),
     "jobs": (1, _jobs),
     **dict.fromkeys(("medium", "template_medium"), (None, _choice(MEDIA))),
-    **dict.fromkeys(("mask", "targets", "observing_log", "instrument", "scheduler"), (None, _path)),
+    **dict.fromkeys(
+        ("mask", "cell", "targets", "observing_log", "instrument", "scheduler"), (None, _path)
+    ),
     **dict.fromkeys(
         ("save_ccf", "save_profile", "plot", "output"), (None, lambda x, name: Path(_path(x, name)))
     ),

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from mlccf_cli.api.inputs import gather_inputs
@@ -17,6 +18,7 @@ from mlccf_cli.api.options import (
     make_request,
 )
 from mlccf_cli.base.errors import MlccfError, no_such_object
+from mlccf_cli.base.files import write_whole
 from mlccf_cli.base.star_types import is_built_in
 from mlccf_cli.batch.cluster import Cluster
 from mlccf_cli.batch.executors import Workers
@@ -79,7 +81,7 @@ def measure_series(
     resolution : float, optional
         Broaden the template by a Gaussian of FWHM c / `resolution`; from 200 to 1e7.
     method : {"ml", "sa", "dc", "va"}, default "ml"
-        How the orders are combined. See `measure` for more on this and the next ten.
+        How the orders are combined. See `measure` for more on this and the next eleven.
     rv_range : (float, float), default (-500, 500)
         Lowest and highest velocity to search, in km/s.
     orders : collection of int, or str, optional
@@ -97,10 +99,15 @@ def measure_series(
         How to treat telluric lines.
     zero_point : {"file", "tellurics"}, optional
         What sets the zero point of the wavelengths. The default depends on the instrument.
+    cell : path-like, optional
+        The laboratory spectrum of a gas cell through which the light passed. See docs/cells.md.
     remove_secular : bool, default False
         Take out the secular acceleration.
     indicators : bool, default False
         Also measure the activity indicators.
+    per_line : bool or path-like, default False
+        Also measure a velocity for each line, into each result's ``lines``. A path gets them as a
+        table too.
     instrument : str or path-like, optional
         The name of a built-in instrument, or a TOML file that describes one. By default it is
         recognised from each file.
@@ -301,9 +308,21 @@ def _check_objects(wanted: Sequence[str], ledger: Ledger) -> None:
 
 
 def _collect(spectra: Any, options: Mapping[str, Any]) -> list[Measurement]:
+    table = options["per_line"] if isinstance(options["per_line"], Path) else None
+    if table:
+        check_free(table, overwrite=options["overwrite"])
     run_series(spectra, options, ledger := Ledger())
     if not (rows := list(ledger.rows())):
         raise MlccfError("None of the files is a spectrum. Give one by name to see what it is.")
+    if table:
+        from mlccf_cli.report import columns, tables
+
+        check_free(table, overwrite=True, inputs=[row.file for row in rows])
+        writer, lines = (
+            tables.WRITERS[tables.guess_format(table)],
+            (x for row in rows for x in row.lines),
+        )
+        write_whole(table, b"".join(writer(columns.PER_LINE, lines, {})))
     return rows
 
 

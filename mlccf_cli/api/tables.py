@@ -7,7 +7,7 @@ from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.settings import INDICATORS
 from mlccf_cli.base.version import __version__
 from mlccf_cli.records.orbits import OrbitFit
-from mlccf_cli.records.results import Measurement, OrderVelocity
+from mlccf_cli.records.results import LineVelocity, Measurement, OrderVelocity
 from mlccf_cli.report import columns, orbit_columns
 from mlccf_cli.report.orbit_latex import latex_tables
 from mlccf_cli.report.tables import FORMAT_VERSION, Columns, build_table
@@ -54,6 +54,8 @@ def to_table(
         )
     elif all(isinstance(row, OrbitFit) for row in rows):
         layout = orbit_columns.orbit_layout(rows)
+    elif all(isinstance(row, LineVelocity) for row in rows):
+        layout = columns.PER_LINE
     elif all(isinstance(row, OrderVelocity) for row in rows):
         two_stars = any(row.rv2_kms is not None for row in rows)
         layout = columns.per_order(1 + two_stars + any(row.rv3_kms is not None for row in rows))

@@ -60,8 +60,8 @@ def coadd(spectra: Any, **options: Any) -> Template:
     **options
         The keywords under Other Parameters, and these of `measure_series`, with the same units and
         defaults: ``rv_range``, ``orders``, ``include``, ``exclude``, ``bary``, ``tellurics``,
-        ``zero_point``, ``remove_secular``, ``instrument``, ``columns``, ``medium``, ``frame``,
-        ``site``, ``coords``, ``targets``, ``observing_log`` and ``object``.
+        ``zero_point``, ``cell``, ``remove_secular``, ``instrument``, ``columns``, ``medium``,
+        ``frame``, ``site``, ``coords``, ``targets``, ``observing_log`` and ``object``.
 
     Returns
     -------

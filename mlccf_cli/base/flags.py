@@ -114,10 +114,11 @@ class Flag(FlagWord):
     FOLLOWS_OBSERVER = (
         "follows_observer",
         WARNING,
-        "Leave those lines out with --exclude, or give another template.",
+        "Give --cell or another template, or leave those lines out with --exclude.",
     )
     SUNLIGHT = "sunlight", WARNING, "Subtract the sky, or discard this exposure."
-    GAS_CELL = "gas_cell", WARNING, "Use a program that models the cell."
+    GAS_CELL = "gas_cell", WARNING, "Give its spectrum with --cell, or --exclude its range."
+    NO_CELL_LINES = "no_cell_lines", FAILED, "Check the cell's file and --medium, or drop --cell."
     ORDERS_REJECTED = "orders_rejected", WARNING
     ORDERS_DROPPED = "orders_dropped", WARNING
     PARTIAL_OVERLAP = "partial_overlap", OK
@@ -190,7 +191,7 @@ class Flag(FlagWord):
     NOT_IN_LOG = "not_in_log", WARNING, "Add a line for it."
     SHARED_LOG_LINE = "shared_log_line", WARNING, "Give each file a line, with its folder."
     NOT_IN_TARGETS = "not_in_targets", WARNING, "Add it to the table."
-    IODINE = "iodine", WARNING, "Leave its range out with --exclude."
+    IODINE = "iodine", WARNING, "Give its spectrum with --cell, or --exclude 5000:6300."
     STOCK_WAVELENGTHS = "stock_wavelengths", WARNING, "Calibrate the wavelengths."
     DOPCOR_UNDONE = "dopcor_undone", OK
     BERV_MISMATCH = "berv_mismatch", WARNING, "Choose with --bary."

@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import not_saved, write_whole
 from mlccf_cli.base.version import __version__
-from mlccf_cli.records.results import Measurement, OrderVelocity
+from mlccf_cli.records.results import LineVelocity, Measurement, OrderVelocity
 from mlccf_cli.series.copies import Fingerprint
 
 KIND = "mlccf resume state"
@@ -24,7 +24,7 @@ LABELS_EDITION = 2
 """Of the names in the column ``instrument``."""
 Stamp = tuple[int, int] | None
 """A file's size and time of change."""
-_ROW_FIELDS = {f.name for f in fields(Measurement)} - {"orders", "correlations"}
+_ROW_FIELDS = {f.name for f in fields(Measurement)} - {"orders", "lines", "correlations"}
 
 
 class JournalEntry(NamedTuple):
@@ -111,6 +111,10 @@ class Journal:
                 k: v for k, v in vars(row).items() if k in _ROW_FIELDS and v is not None
             }
             entry["orders"] = [vars(order) for order in row.orders]
+            if row.lines:
+                entry["lines"] = [
+                    (x.wave_angstrom, x.depth, x.rv_kms, x.rv_err_kms, x.status) for x in row.lines
+                ]
         self._append(entry)
         if row is not None and self.path is not None and not self._on_disk:
             assert isinstance(self._file, io.BytesIO)
@@ -133,7 +137,7 @@ class Journal:
                 os.fsync(self._file.fileno())
 
     def row(self, key: str, *, orders: bool = False) -> Measurement:
-        """Read one row back, with its orders if they are wanted."""
+        """Read one row back, with its orders and lines if they are wanted."""
         self._file.seek(self.records[key].offset)
         line = self._file.read(2048)
         while b"\n" not in line and (more := self._file.read(4 * len(line))):
@@ -195,4 +199,5 @@ def _row(entry: Mapping[str, Any]) -> Measurement:
     values = {key: value for key, value in entry["row"].items() if key in _ROW_FIELDS}
     orders = tuple(OrderVelocity(**order) for order in entry.get("orders", ()))
     words: dict[str, Any] = {key: tuple(values.get(key, ())) for key in ("flags", "corrections")}
-    return Measurement(**values | words, orders=orders)
+    lines = tuple(LineVelocity(values["file"], *line) for line in entry.get("lines", ()))
+    return Measurement(**values | words, orders=orders, lines=lines)

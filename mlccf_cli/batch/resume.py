@@ -117,6 +117,7 @@ def describe_settings(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
         ),
         "--bary": request.bary,
         "--zero-point": request.zero_point,
+        "--cell": request.cell and request.cell.checksum,
         "--remove-secular": request.remove_secular or None,
         "--indicators": request.indicators or None,
         "--ratio": job.setup.ratio,

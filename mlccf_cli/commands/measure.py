@@ -128,6 +128,12 @@ def the_rest(function: F) -> F:
     """All the other options that ``ccf`` and ``todcor`` share."""
     return options.together(
         fitting,
+        click.option(
+            "--per-line",
+            type=click.Path(path_type=Path),
+            metavar="FILE",
+            help="Write a table with a velocity for each line of each exposure.",
+        ),
         options.results,
         click.option(
             "--resume",
@@ -158,7 +164,9 @@ def run(given: dict[str, Any]) -> None:
     recorded = options.recorded("spectra", "resume", "jobs", "scheduler", "config")
     tables = given["output"], given["format_"], given["per_order"]
     _keep_memory()
-    with Report.opened(*tables, quiet=given["quiet"], verbose=given["verbose"]) as report:
+    with Report.opened(
+        *tables, **{x: given[x] for x in ("quiet", "verbose", "per_line")}
+    ) as report:
         ledger = TableLedger(report, given, recorded)
         run_series(
             given["spectra"],

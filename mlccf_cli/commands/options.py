@@ -65,7 +65,7 @@ def selection(function: F) -> F:
 
 
 def wavelengths(function: F) -> F:
-    """``--include``, ``--exclude``, ``--tellurics`` and ``--zero-point``."""
+    """``--include``, ``--exclude``, ``--tellurics``, ``--zero-point`` and ``--cell``."""
     return together(
         click.option(
             "--include",
@@ -94,6 +94,11 @@ def wavelengths(function: F) -> F:
             type=click.Choice(settings.ZERO_POINTS, case_sensitive=False),
             help="Trust the file's wavelengths, or set them by the atmosphere's lines. Default: "
             "file, but for infrared slit spectrographs.",
+        ),
+        click.option(
+            "--cell",
+            metavar="FILE",
+            help="The light passed through a gas cell, and this is its laboratory spectrum.",
         ),
     )(function)
 

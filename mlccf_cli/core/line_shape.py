@@ -1,12 +1,12 @@
 """The mean line profile of a star, and its width, depth and bisector."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from mlccf_cli.base.arrays import Bools, Floats
+from mlccf_cli.base.arrays import Floats, Ints, Single, ratio
 from mlccf_cli.base.doppler import C_KMS
 from mlccf_cli.base.statistics import FWHM_PER_SIGMA, TINY
 from mlccf_cli.core.grid import LogTemplate
@@ -23,7 +23,7 @@ _SHALLOWEST, _SHALLOWEST_BLEND = 0.15, 0.3
 """Shares of the deepest line. With few lone lines, deep blends must serve."""
 _MIN_LONE_LINES = 20
 """Fewer would give the shape of those few, not of the star's lines."""
-_REACH_WIDTHS = 3.5
+REACH_WIDTHS = 3.5
 """The profile runs this far each way, so that it ends in continuum."""
 _FIRST_DAMPING, _CONVERGED, _EXACT, _LEAST_DAMPING = 1e-3, 1e-10, 1e-24, 1e-9
 """Of the Gaussian fit. It ends when the misfit changes by a share, or an amount, near rounding."""
@@ -42,10 +42,30 @@ class LineShape:
     fwhm_kms: float | None = None
     contrast: float | None = None
     bis_kms: float | None = None
+    fwhm_err_kms: float | None = None
+    contrast_err: float | None = None
+    bis_err_kms: float | None = None
 
 
-NormalisedRows = tuple[Floats, Floats, Bools, Floats]
-"""Rows of ln(lambda), of flux over the continuum and of good pixels; and each row's weight."""
+@dataclass(frozen=True)
+class ProfileRows:
+    """Rows of pixels, and the lines in them that make the mean profile."""
+
+    log_wave: Floats
+    flux: Floats
+    """Over the continuum."""
+    weight: Floats
+    """The inverse variance of that; zero where a model stands in for the pixel."""
+    rows: Ints
+    places: Floats
+    weights: Floats
+    """Of each line: its row, its ln(lambda), and its weight in the mean."""
+
+    def scaled(self, factors: Floats) -> "ProfileRows":
+        """With the lines' weights multiplied, and without those that then have none."""
+        kept = factors > 0
+        weights = (self.weights * factors)[kept]
+        return replace(self, rows=self.rows[kept], places=self.places[kept], weights=weights)
 
 
 def isolated_lines(template: LogTemplate) -> tuple[Floats, Floats]:
@@ -73,29 +93,48 @@ def isolated_lines(template: LogTemplate) -> tuple[Floats, Floats]:
     return template.lines.start + template.lines.step * places, depth
 
 
-def measure_line_shape(
-    strips: Iterable[NormalisedRows], places: Floats, weights: Floats, width: float
-) -> LineShape:
-    """``places`` are in the strips' frame; ``width`` is the correlation peak's sigma."""
-    offsets = np.linspace(-1, 1, N_POINTS) * _REACH_WIDTHS * width
+def measure_line_shape(strips: Sequence[ProfileRows], width: float) -> LineShape:
+    """``width`` is the correlation peak's sigma. The errors are those of the pixels' noise."""
+    offsets = np.linspace(-1, 1, N_POINTS) * REACH_WIDTHS * width
+    samples = [(x, *_cubic_taps(x, offsets)) for x in strips if len(x.places)]
     profile = np.zeros(N_POINTS)
-    for strip in strips:
-        profile += _summed(*strip, places, weights, offsets)
+    for strip, pixels, taps in samples:
+        profile += strip.weights @ np.sum(taps * strip.flux.take(pixels), axis=0)
     if not profile.min() > -profile.max() or not profile.any():
         return LineShape()
-    velocity, profile = C_KMS * offsets, profile / profile.max()
+    velocity, unit = C_KMS * offsets, profile.max()
+    profile /= unit
 
     guess = np.array([1, 1 - profile.min(), 0, _LINE_PER_PEAK * C_KMS * width])
     with np.errstate(all="ignore"):
-        (level, dip, centre, sigma), noise = _gaussian(velocity, profile, guess)
+        (level, dip, centre, sigma), noise, slopes = _gaussian(velocity, profile, guess)
     if not (level > 0 and dip > 6 * noise and abs(centre) + abs(sigma) < velocity[-1]):
         return LineShape()
-    span = _bisector_span(velocity, profile, level)
-    return LineShape(float(FWHM_PER_SIGMA * abs(sigma)), float(dip / level), span)
+    span, by_span = _bisector_span(velocity, profile, level)
+    by_level, by_dip, _, by_sigma = np.linalg.pinv(slopes.T)
+    gradients = np.array(
+        [FWHM_PER_SIGMA * by_sigma, (by_dip - dip / level * by_level) / level, by_span]
+    )
+    errors = np.sqrt(sum(_variances(*x, gradients / unit) for x in samples) + np.zeros(3)).tolist()
+    fwhm, contrast = float(FWHM_PER_SIGMA * abs(sigma)), float(dip / level)
+    return LineShape(fwhm, contrast, span, errors[0], errors[1], span and errors[2])
 
 
-def _gaussian(x: Floats, y: Floats, guess: Floats) -> tuple[Floats, float]:
-    """Level, depth, centre and sigma by Levenberg and Marquardt's method, and the rms misfit.
+def _variances(strip: ProfileRows, pixels: Ints, taps: Floats, gradients: Floats) -> Floats:
+    """Of quantities with these derivatives by the profile's points, from the pixels' noise."""
+    firsts = pixels[0, :, 0]
+    local = pixels - firsts[:, None]
+    size, count = int(local.max()) + 1, len(firsts)
+    # [line, point, pixel]: how much of each of a line's own pixels each point of it holds.
+    shares = np.zeros((count, N_POINTS, size), Single)
+    shares[np.arange(count)[:, None], np.arange(N_POINTS), local] = taps
+    effects = gradients.astype(Single) @ shares * strip.weights[:, None, None]
+    variance = ratio(1.0, strip.weight.take(firsts[:, None] + np.arange(size), mode="clip"))
+    return np.asarray(np.einsum("lqp,lp->q", effects**2, variance))
+
+
+def _gaussian(x: Floats, y: Floats, guess: Floats) -> tuple[Floats, float, Floats]:
+    """Level, depth, centre and sigma by Levenberg-Marquardt; the rms misfit; and the Jacobian.
 
     scipy.optimize would add a third to the start-up time of the command.
     """
@@ -118,55 +157,41 @@ def _gaussian(x: Floats, y: Floats, guess: Floats) -> tuple[Floats, float]:
         if gain >= 0:
             best, rest, slopes = trial, its_rest, its_slopes
         if abs(gain) <= _CONVERGED * (rest @ rest) + _EXACT:
-            return best, float(np.std(rest))
+            return best, float(np.std(rest)), slopes
         damping = max(damping / 10, _LEAST_DAMPING) if gain >= 0 else damping * 10
-    return best, np.inf
+    return best, np.inf, slopes
 
 
-def _summed(
-    log_wave: Floats,
-    values: Floats,
-    good: Bools,
-    light: Floats,
-    places: Floats,
-    weights: Floats,
-    offsets: Floats,
-) -> Floats:
-    """The weighted sum of the lines that lie whole among good pixels, interpolated by cubics."""
-    length = values.shape[1]
-    firsts = places.searchsorted(log_wave[:, 2] - offsets[0])
-    lasts = places.searchsorted(log_wave[:, -3] - offsets[-1])
-    rows = np.repeat(np.arange(len(firsts)), np.maximum(lasts - firsts, 0))
-    if not len(rows):
-        return np.zeros(len(offsets))
-    line = np.concatenate([np.arange(a, b) for a, b in zip(firsts, lasts, strict=True)])
-    # Rows are laid end to end, each a unit of ln(lambda) further on, to be searched as one.
-    apart = _ROWS_APART * np.arange(len(firsts))
-    flat = (log_wave + apart[:, None]).ravel()
-    wanted = (places[line] + apart[rows])[:, None] + offsets
-    index = np.clip(flat.searchsorted(wanted) - 1, 1, len(firsts) * length - 3)
+def _cubic_taps(strip: ProfileRows, offsets: Floats) -> tuple[Ints, Floats]:
+    """[tap, line, point]: the pixels of all rows end to end, and their weights in a cubic."""
+    # Rows are laid end to end, each further on in ln(lambda), to be searched as one.
+    apart = _ROWS_APART * np.arange(len(strip.log_wave))
+    flat = (strip.log_wave + apart[:, None]).ravel()
+    wanted = (strip.places + apart[strip.rows])[:, None] + offsets
+    index = np.clip(flat.searchsorted(wanted) - 1, 1, len(flat) - 3)
     u = (wanted - flat[index]) / np.maximum(flat[index + 1] - flat[index], _LEAST_PIXEL)
-    f0, f1, f2, f3 = (values.take(index + k) for k in range(-1, 3))
-    flux = (
-        f1
-        + u * (f2 - f1)
-        + u * (u - 1) * ((2 - u) * (f0 - 2 * f1 + f2) + (1 + u) * (f1 - 2 * f2 + f3)) / 6
-    )
-    whole = np.all([good.take(index + k).all(axis=1) for k in range(-1, 3)], axis=0)
-    return np.asarray((weights[line] * light[rows] * whole) @ flux)
+    u = u.astype(Single)
+    inner, outer = u * (u - 1) / 6, (u + 1) * (u - 2) / 2
+    taps = np.array([inner * (2 - u), outer * (u - 1), -outer * u, inner * (u + 1)])
+    return index + np.arange(-1, 3)[:, None, None], taps
 
 
-def _bisector_span(velocity: Floats, profile: Floats, level: float) -> float | None:
-    """The mean of the bisector's top less that of its bottom."""
+def _bisector_span(velocity: Floats, profile: Floats, level: float) -> tuple[float | None, Floats]:
+    """The mean of the bisector's top less that of its bottom, and its derivative by each point."""
+    points, gradient = velocity, np.zeros(len(profile))
     fine = np.linspace(0, len(profile) - 1, 8 * len(profile))
     depth = level - ndimage.map_coordinates(profile, [fine], order=3, mode="nearest")
     velocity, core = np.interp(fine, np.arange(len(profile)), velocity), int(depth.argmax())
     shares = np.r_[np.linspace(*TOP, 16), np.linspace(*BOTTOM, 16)]
-    flanks = []
+    signs, flanks = np.repeat([1 / 32, -1 / 32], 16), []
     for side in (slice(core, None), slice(core, None, -1)):
         falling = np.minimum.accumulate(depth[side]) / depth[core]
         if falling[-1] > TOP[0]:
-            return None
+            return None, gradient
         flanks.append(np.interp(-shares, -falling, velocity[side]))
+        # More light at a flank moves it towards the core, by the inverse of its slope.
+        rise = np.interp(flanks[-1], velocity, np.gradient(depth, velocity))
+        near = (1 - np.abs(flanks[-1][:, None] - points) / (points[1] - points[0])).clip(0)
+        gradient += ratio(signs * rise, rise**2) @ near
     bisector = np.mean(flanks, axis=0)
-    return float(bisector[:16].mean() - bisector[16:].mean())
+    return float(bisector[:16].mean() - bisector[16:].mean()), gradient

@@ -52,7 +52,7 @@ def clear_of_air(
     # Once it is fitted for the wavelengths, it may as well be divided out.
     divides = tellurics is not None and (
         (by_lines and tellurics.most_loss < 1)
-        or _is_too_costly(selection, masked, spectrum, tellurics)
+        or is_too_costly(selection, masked, spectrum, tellurics)
     )
     moves = by_lines and frame.is_known
     air = (
@@ -71,7 +71,7 @@ def clear_of_air(
     if by_lines and not findings.is_fitted:
         text = "The atmosphere's lines do not show, so the file's wavelengths were kept."
         result = replace(result, notes=(*result.notes, Flag.NO_TELLURIC_ZERO.note(text)))
-    return _without_glow(result, frame), findings
+    return without_glow(result, frame), findings
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class _Removal:
         stars = None
         if star is not None and (rough := self._applied()[0]).pieces:
             both = [
-                x.in_medium(self.frame.medium, x.label.medium) for x in (star, request.second) if x
+                x.in_medium(self.frame.medium, x.label.medium) for x in (star, *request.others[:1])
             ]
             # So far, the stars' own lines have counted as the model's misfit.
             stack = PieceStack([replace(piece, doubt=None) for piece in rough.pieces])
@@ -133,9 +133,10 @@ def _lines_unseen(
     return clear if clear.pieces else selection
 
 
-def _is_too_costly(
+def is_too_costly(
     whole: Selection, masked: Selection, spectrum: Spectrum, tellurics: Tellurics
 ) -> bool:
+    """Whether masking the atmosphere's lines would lose so much that they should be fitted."""
     if any(note.flag == Flag.TELLURICS_KEPT for note in masked.notes):
         return tellurics.most_loss < 1
     if signal_lost(whole.pieces, masked.pieces) <= tellurics.most_loss:
@@ -143,7 +144,7 @@ def _is_too_costly(
     if not tellurics.all_year:
         return True
     tonight = replace(tellurics, all_year=False)
-    return _is_too_costly(whole, without_tellurics(whole, spectrum, tonight), spectrum, tonight)
+    return is_too_costly(whole, without_tellurics(whole, spectrum, tonight), spectrum, tonight)
 
 
 def _only_ruler(
@@ -158,7 +159,8 @@ def _only_ruler(
     return read_ruler(air.fit) if air and air.fit.is_seen else None
 
 
-def _without_glow(selection: Selection, frame: ObserverFrame) -> Selection:
+def without_glow(selection: Selection, frame: ObserverFrame) -> Selection:
+    """Less the pixels that hold airglow."""
     if not frame.is_known:
         return selection
     pieces = [without_airglow(x, frame) if may_glow(x) else x for x in selection.pieces]

@@ -7,11 +7,10 @@ import numpy as np
 
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.errors import MlccfError
-from mlccf_cli.base.flags import Flag
+from mlccf_cli.base.flags import Flag, Note
 from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.base.settings import DEFAULT_RV_RANGE, HOT_PAIR_RV_RANGE
 from mlccf_cli.core.light_ratio import PairPrior
-from mlccf_cli.core.line_shape import LineShape, measure_line_shape
 from mlccf_cli.exposure.companion_flags import (
     flag_lone_star,
     flag_stars,
@@ -21,6 +20,9 @@ from mlccf_cli.exposure.companion_flags import (
 )
 from mlccf_cli.exposure.flags import RowContext, add_notes, failed_row, flag_result
 from mlccf_cli.exposure.indicators import fit_indicators, line_indices
+from mlccf_cli.exposure.iodine import iodine_notes
+from mlccf_cli.exposure.line_shapes import measure_shape
+from mlccf_cli.exposure.line_velocities import measure_lines
 from mlccf_cli.exposure.preparation import PreparedSpectrum, frame_spectrum, prepare_for_all
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.exposure.stars import NO_PRIOR, StarsFit, fit_stars
@@ -32,7 +34,6 @@ from mlccf_cli.model.light import stars_of
 from mlccf_cli.model.line_windows import LineWindows
 from mlccf_cli.prepare.blocks import is_broad
 from mlccf_cli.prepare.noise_spectrum import ResidualNoise
-from mlccf_cli.prepare.normalisation import row_slices
 from mlccf_cli.records.results import Correlations, Measurement, PixelFindings, SavedPair
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.template import Template
@@ -133,7 +134,7 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
         request.rv_range,
         [prepared.file_rows(search.pieces)],
         pixels.counts,
-        prepared.doubts(template),
+        _doubts(prepared, template, request),
     )
     if pair and found:
         row = flag_stars(context, found, *pair)
@@ -152,7 +153,10 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
     row = replace(row, corrections=row.corrections + ("sunlight",) * has_sunlight(fit))
 
     if row.rv_kms is not None and first and not pair and request.shape:
-        shape = asdict(_line_shape(first, template))
+        # The fit of a cell takes up any change in the lines' width or depth.
+        shape = (
+            {} if request.cell else asdict(measure_shape(first, fit, prepared, template, request))
+        )
         row = replace(
             row, vsini_kms=template.label.vsini_kms, resolution=template.label.resolution, **shape
         )
@@ -161,6 +165,12 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
             fit_indicators(fit, first.light, first.solution.used) if first and not pair else {}
         )
         row = replace(row, **changes, **line_indices(prepared, to_lag(row.rv_kms)))
+        if request.cell:  # Its fit takes up a change of width, and iodine lies over Na D.
+            row = replace(row, dlw_km2s2=None, dlw_err_km2s2=None, na_d=None, na_d_err=None)
+    if row.rv_kms is not None and measured and request.per_line and request.shape:
+        row = replace(
+            row, lines=measure_lines(measured, (request.lines_of or template).log, row.file)
+        )
     if len(labels := [x.label for x in exposure.templates]) > 1:
         row = label_stars(row, [x.name for x in labels[1:]], [x.vsini_kms for x in labels])
     if request.keep:
@@ -170,24 +180,12 @@ def make_row(exposure: ExposureFit, request: Request) -> Measurement:
     return row
 
 
-def _line_shape(star: MeasuredStar, template: Template) -> LineShape:
-    """The mean profile of the template's isolated lines, in this exposure."""
-    pixels, peak, (places, weights) = star.ccfs.pixels, star.solution.peak, template.lines
-    assert pixels and peak and star.detection.best
-    # Rows count by their light, as in the pipelines' mask correlations.
-    light = star.solution.used * np.concatenate([x.block.unit for x in pixels.blocks])
-    rows = (
-        (
-            x.block.log_wave,
-            x.block.flux / x.continuum - others,
-            x.weight > 0,
-            light[own] / light.max(),
-        )
-        for x, own, others in zip(
-            pixels.blocks, row_slices(pixels.blocks), pixels.other_lights, strict=True
-        )
-    )
-    return measure_line_shape(rows, places + peak.lag, weights, star.detection.best.width)
+def _doubts(prepared: PreparedSpectrum, template: Template, request: Request) -> tuple[Note, ...]:
+    """Those from before the fit; and for a final row, iodine that nothing has mentioned."""
+    doubts = prepared.doubts(template)
+    if request.cell or not request.shape or any(x.flag == Flag.IODINE for x in doubts):
+        return doubts
+    return (*doubts, *iodine_notes(prepared))
 
 
 def _saved_ccfs(

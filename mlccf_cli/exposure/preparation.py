@@ -31,6 +31,9 @@ from mlccf_cli.records.results import Exposure
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.template import Template
 
+_CELL_MENDS = {Flag.IODINE, Flag.GAS_CELL, Flag.TELLURIC_OFFSET, Flag.STOCK_WAVELENGTHS}
+"""The doubts that a fit of the cell answers."""
+
 
 @dataclass(frozen=True)
 class FramedSpectrum:
@@ -69,6 +72,8 @@ class PreparedSpectrum(FramedSpectrum):
 
     selection: Selection
     air: AirFindings
+    with_air: Selection
+    """The selection before the atmosphere was masked or fitted."""
 
     @property
     def medium(self) -> str:
@@ -113,8 +118,11 @@ def prepare_spectrum(
             rv_range=DEFAULT_RV_RANGE,
             keep=False,
             shape=False,
+            shape_weights=None,
+            lines_of=request.lines_of if request.cell else None,
+            per_line=False,
             indicators=False,
-            second=None,
+            others=(),
             lines=None,
             orbit=None,
         ),
@@ -137,6 +145,8 @@ def frame_spectrum(
     """Hold medium and frame against the lines, and choose the barycentric correction."""
     if template and not template.drawing:
         spectrum = in_unit_that_meets(spectrum, template.log.span_angstrom)
+    if request.cell and spectrum.provenance.drift_kms:  # The cell's lines have drifted alike.
+        spectrum = replace(spectrum, provenance=replace(spectrum.provenance, drift_kms=0.0))
     spectrum = settle_frame(spectrum)
     media, assumed = match_media(spectrum, template) if template else ((spectrum.medium,) * 2, [])
     correction = choose_correction(spectrum, request.bary)
@@ -167,7 +177,14 @@ def select_pixels(
         selection = selection.keeping(
             [without_narrow(x, request.blind_to) for x in selection.pieces]
         )
-    selection, air = clear_of_air(selection, framed.spectrum, template, request)
+    with_air = selection
+    if request.cell:
+        from mlccf_cli.exposure.cell import clear_of_cell
+
+        selection, air = clear_of_cell(selection, framed.spectrum, template, request)
+        framed = replace(framed, notes=tuple(x for x in framed.notes if x.flag not in _CELL_MENDS))
+    else:
+        selection, air = clear_of_air(selection, framed.spectrum, template, request)
     if has_sky:
         air = replace(
             air,
@@ -180,7 +197,7 @@ def select_pixels(
         )
     if framed.spectrum.provenance.drift_kms:
         air = replace(air, corrections=(*air.corrections, "drift"))
-    return PreparedSpectrum(**vars(framed), selection=selection, air=air)
+    return PreparedSpectrum(**vars(framed), selection=selection, air=air, with_air=with_air)
 
 
 def _sky_curves(whole: Spectrum, light: Spectrum, selection: Selection) -> list[Curve]:
@@ -228,9 +245,7 @@ def prepare_for_all(
 ) -> tuple[PreparedSpectrum, list[Template]]:
     """The pixels that all templates cover, and the templates in the medium of those pixels."""
     first, *others = (x.around(spectrum, request.lag_range) for x in templates)
-    prepared = prepare_spectrum(
-        spectrum, first, replace(request, second=others[0] if others else None)
-    )
+    prepared = prepare_spectrum(spectrum, first, replace(request, others=tuple(others)))
     found = [first]
     for (k, which), other in zip(((2, "Second"), (3, "Third")), others, strict=False):
         (own, its), assumed = match_media(prepared.spectrum, other, f"--template{k}-medium")

@@ -124,7 +124,7 @@ class AirFit:
     ) -> "AirFit":
         def weigh(fit: Fit) -> list[NormalisedBlock]:
             sigma = math.exp(fit.model["log_sigma"].value) / C_KMS
-            return [_robustly_weighed(*x, sigma) for x in zip(fit.blocks, self.first, strict=True)]
+            return [robustly_weighed(*x, sigma) for x in zip(fit.blocks, self.first, strict=True)]
 
         # What the last fit weighted down may be the lines of the stars that now join it.
         pairs = zip(self.fit.blocks, self.first, strict=True)
@@ -178,7 +178,7 @@ class AirFit:
         return rows
 
 
-def _robustly_weighed(
+def robustly_weighed(
     data: NormalisedBlock, first: NormalisedBlock, sigma: float
 ) -> NormalisedBlock:
     """A pixel three sigmas off has half its weight: it holds a star's line, or the sky's."""

@@ -34,6 +34,8 @@ from mlccf_cli.plots.canvas import (
     unit_for,
 )
 from mlccf_cli.plots.ccf2d import draw_ccf2d
+from mlccf_cli.plots.cell import draw_cell_spectrum, draw_instrument_profile
+from mlccf_cli.plots.lines import draw_lines
 from mlccf_cli.records.results import Correlations, Measurement, OrderVelocity
 
 _SHOWN_WIDTHS = 220
@@ -52,22 +54,31 @@ def draw_exposure(
     path: Path, row: Measurement, detail: ExposureFit, rv_range: Range, *, profile: bool = False
 ) -> None:
     """Save the picture of one exposure. That of several stars always has the ``profile``."""
+    if row.lines:
+        draw_lines(path.with_name(f"{path.stem}_lines.png"), row, _title(row))
+    cell = detail.prepared.air.cell and detail.prepared.air.cell.fit
     with figure(path, _title(row)) as drawing:
         stars, search = detail.stars, detail.stars.search
         fit = stars.fit if row.rv2_kms is not None else search.fit
         if stars.companion:
             left, right = drawing.subfigures(1, 2)
             draw_ccf2d(left, row, stars.evidence.todcor(fit), rv_range)
-            panels, share = right.subplot_mosaic("p;c;s"), 0.5
+            panels, share = right.subplot_mosaic("pi;cc;ss" if cell else "p;c;s"), 0.5
         else:
             top, bottom = drawing.subfigures(2, 1, height_ratios=[1.15, 1])
-            panels = top.subplot_mosaic("abc") | bottom.subplot_mosaic("ssp" if profile else "s")
+            layout = "sssi" if cell else "ssp" if profile else "s"
+            panels = top.subplot_mosaic("abc") | bottom.subplot_mosaic(layout)
             numbers, share = np.array([piece.order for piece in search.pieces]), 1 - profile / 3
             _ccfs(panels, row, search.ccfs, search.pixels.counts.astype(float), numbers, rv_range)
         if "p" in panels:
             _profile(panels["p"], row, detail)
         _orders(panels["c"], row)
-        _spectrum(panels["s"], fit, row.rv_kms is not None, share, detail.prepared.air)
+        if cell:
+            draw_cell_spectrum(panels["s"], cell)
+            draw_instrument_profile(panels["i"], cell)
+            _legend(panels["s"], 6)
+        else:
+            _spectrum(panels["s"], fit, row.rv_kms is not None, share, detail.prepared.air)
 
 
 def _profile(axes: Any, row: Measurement, detail: ExposureFit) -> None:
@@ -277,12 +288,12 @@ def _taken_out(axes: Any, log_wave: Floats, air: AirFindings) -> bool:
     return drawn
 
 
-def _legend(axes: Any) -> None:
+def _legend(axes: Any, columns: int = 5) -> None:
     """Beside the title, where it hides no data."""
     axes.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=5,
+        ncols=columns,
         borderaxespad=0,
         columnspacing=0.9,
         handlelength=1.1,

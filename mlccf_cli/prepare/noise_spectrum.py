@@ -22,6 +22,8 @@ _DRAINED_AWAY = 0.3
 _UNDRAINED = 1.8
 """Linear interpolation takes this many times as much from the lower band as again from there to
 the top."""
+_PLATEAU, _LEVEL = 6, 0.85
+"""A band of so many frequencies is level if its upper half has this share of the lower's power."""
 _ABOVE_LINES = 0.6
 """In cycles to a peak's sigma: above this, a line has a thousandth of its power."""
 
@@ -62,10 +64,26 @@ class ResidualNoise:
         if is_resampled:
             top, below = power[:, _TOP_BAND].mean(axis=1), power[:, _LOWER_BAND].mean(axis=1)
             undrained = np.maximum(density, below + _UNDRAINED * (below - top))
-            density = np.where(top > _DRAINED_AWAY * below, undrained, 0)
+            plateau = _plateau(shape, first)
+            level = power[:, plateau].mean(axis=1) if plateau else 0.0
+            density = np.where(top > _DRAINED_AWAY * below, undrained, level)
         variance = np.concatenate([row_dot(x.weight * x.flux, x.flux) / x.n_pixels for x in blocks])
         share = np.where(density > 0, ratio(density, worth * variance, fill=1.0), 1.0)
         return cls(worth, share, variance * np.minimum(share * worth, 1))
+
+
+def _plateau(shape: Floats, first: int) -> slice | None:
+    """The level band between the lines' power and the fall that resampling makes, if there is one.
+
+    A merged spectrum has finer pixels than the detector, and its noise is white up to their scale.
+    Smoothing leaves no such band, or only a lobe behind a gap.
+    """
+    for start in range(first, _LOWER_BAND.start + 1):
+        lower, upper = shape[start : start + _PLATEAU].reshape(2, -1).mean(axis=1)
+        if upper > _LEVEL * lower:
+            has_gap = shape[first : start + 1].min() < _LEVEL * upper
+            return None if has_gap else slice(start, start + _PLATEAU)
+    return None
 
 
 def _cell_power(values: Floats, weight: Floats, every: int) -> Floats:

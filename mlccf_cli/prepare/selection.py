@@ -148,10 +148,17 @@ def _in_medium(piece: Piece, lag: float, media: Media) -> Piece:
     return replace(piece, log_wave=converted(piece.log_wave - lag, media[0], media[1]) + lag)
 
 
+def telluric_spans(
+    selection: Selection, spectrum: Spectrum, tellurics: Tellurics, *, all_year: bool
+) -> Floats:
+    """The starts and ends of the ranges, in the selection's ln(lambda)."""
+    media, seen = selection.media, replace(tellurics.seen_by(selection.pieces), all_year=all_year)
+    return np.log(convert_medium(seen.spans(spectrum, media[0]), *media)) + selection.lag
+
+
 def without_tellurics(selection: Selection, spectrum: Spectrum, tellurics: Tellurics) -> Selection:
     """Less the ranges, unless that would leave next to nothing."""
-    media, seen = selection.media, tellurics.seen_by(selection.pieces)
-    spans = np.log(convert_medium(seen.spans(spectrum, media[0]), *media)) + selection.lag
+    spans = telluric_spans(selection, spectrum, tellurics, all_year=tellurics.all_year)
     clear = selection.keeping([mask_spans(piece, spans) for piece in selection.pieces])
     share = clear.n_pixels / selection.n_pixels
     if tellurics.all_year and share < MIN_CLEAR_ALL_YEAR:

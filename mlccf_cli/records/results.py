@@ -36,11 +36,26 @@ class OrderVelocity:
     rv_err_kms: float | None = None
     peak: float | None = None
     status: str
-    """``used``, ``unused``, ``rejected``, ``no_overlap``, ``no_data`` or ``tellurics``."""
+    """``used``, ``unused``, ``rejected``, ``no_overlap``, ``no_data``, ``tellurics`` or
+    ``no_cell``."""
     rv2_kms: float | None = None
     rv2_err_kms: float | None = None
     rv3_kms: float | None = None
     rv3_err_kms: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class LineVelocity:
+    """The radial velocity of one line of one exposure: a row of the per-line table."""
+
+    file: str
+    wave_angstrom: float
+    """Of its core in the template."""
+    depth: float
+    rv_kms: float
+    rv_err_kms: float
+    status: str
+    """``used``, ``partial`` or ``rejected``."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,6 +177,8 @@ class Measurement(Exposure):
     ----------
     orders : tuple of OrderVelocity
         The velocities of the single orders.
+    lines : tuple
+        With ``per_line``, a record for each line, with the columns of the per-line table.
     correlations : Correlations or None
         The cross-correlation functions, if ``keep_correlations=True`` was given.
 
@@ -223,5 +240,9 @@ class Measurement(Exposure):
     significance3: float | None = None
     vsini3_kms: float | None = None
     template3: str = ""
+    fwhm_err_kms: float | None = None
+    contrast_err: float | None = None
+    bis_err_kms: float | None = None
+    lines: tuple[LineVelocity, ...] = field(default=(), repr=False)
     orders: tuple[OrderVelocity, ...] = field(default=(), repr=False)
     correlations: Correlations | None = field(default=None, repr=False, compare=False)

@@ -57,7 +57,7 @@ _ONE_STAR = (
     Column("status"),
     Column("flags"),
     Column("message"),
-    Column("fwhm_kms", float, 4, "km/s"),
+    Column("fwhm_kms", float, 5, "km/s"),
     Column("contrast", float, 5),
     Column("bis_kms", float, 5, "km/s"),
     Column("vsini_kms", float, 2, "km/s"),
@@ -121,13 +121,31 @@ _TRIPLE = (
 )
 
 
+_SHAPE_ERRORS = (
+    Column("fwhm_err_kms", float, 5, "km/s"),
+    Column("bis_err_kms", float, 5, "km/s"),
+    Column("contrast_err", float, 6),
+)
+
+
 def result(*, stars: int, indicators: bool) -> tuple[Column, ...]:
     """Those of a result table for so many stars."""
     return (
         *(PAIR_RESULT if stars > 1 else RESULT),
         *_TRIPLE * (stars > 2),
         *INDICATOR * indicators,
+        *_SHAPE_ERRORS,
     )
+
+
+PER_LINE = (
+    Column("file"),
+    Column("wave_angstrom", float, 4, "Angstrom"),
+    Column("depth", float, 4),
+    _RV,
+    _RV_ERROR,
+    Column("status"),
+)
 
 
 PER_ORDER = (

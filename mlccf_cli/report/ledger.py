@@ -50,6 +50,7 @@ class TableLedger(LoggingLedger):
         self.resuming = options["resume"]
         report.meta["options"], report.indicators = recorded, options["indicators"]
         products = {"o": "per_order", "c": "save_ccf", "p": "plot", "b": "save_profile"}
+        products["l"] = "per_line"
         self._made = "".join(letter for letter, name in products.items() if options[name])
         self._keys: list[str] = []
         self._is_continued = False

@@ -40,6 +40,7 @@ class Report:
     per_order: Destination | None
     quiet: bool
     verbose: bool
+    per_line: Destination | None = None
     n_stars: int = 1
     indicators: bool = False
     meta: dict[str, str] = field(default_factory=dict)
@@ -66,13 +67,15 @@ class Report:
         *,
         quiet: bool,
         verbose: bool,
+        per_line: Path | None = None,
     ) -> Iterator["Report"]:
         """Holds the outputs against other runs."""
         targets = [Destination.choose(output, format_)]
-        targets += [Destination(per_order, tables.guess_format(per_order))] if per_order else []
+        targets += [Destination(x, tables.guess_format(x)) for x in (per_order, per_line) if x]
         paths = [target.path.resolve() for target in targets if target.path is not None]
         if len(set(paths)) < len(paths):
-            raise MlccfError("-o and --per-order name the same file. Give each its own.")
+            named = "Two of -o, --per-order and --per-line" if per_line else "-o and --per-order"
+            raise MlccfError(f"{named} name the same file. Give each its own.")
         with ExitStack() as stack:
             for i, target in enumerate(targets):
                 if target.path is not None and target.is_file:
@@ -80,13 +83,14 @@ class Report:
                     stack.enter_context(lock_output(target.path, log))
                     targets[i] = replace(target, locked=True)
             report = cls(targets[0], targets[1] if per_order else None, quiet, verbose)
+            report.per_line = targets[-1] if per_line else None
             stack.callback(lambda: report.journal.close())
             yield report
 
     @property
     def paths(self) -> list[Path]:
         """The files that it writes."""
-        targets = (self.destination, self.per_order)
+        targets = (self.destination, self.per_order, self.per_line)
         return [target.path for target in targets if target and target.path is not None]
 
     def check(
@@ -116,6 +120,7 @@ class Report:
                 self.destination, b"status" if self.destination.format == "table" else b"rv_kms"
             )
             _check_ours(self.per_order, b"wave_min_angstrom")
+            _check_ours(self.per_line, b"wave_angstrom")
         if not (resume and path.exists() and path.stat().st_size):
             self.journal = Journal(state, settings)
             return
@@ -258,7 +263,7 @@ class Report:
                 raise self._rescued(error) from error
             self._pause_s = MIN_PAUSE_S
         elif self._timer is None and any(
-            t and t.locked for t in (self.destination, self.per_order)
+            t and t.locked for t in (self.destination, self.per_order, self.per_line)
         ):
             self._timer = threading.Timer(self._pause_s, self._catch_up)
             self._timer.start()
@@ -301,6 +306,9 @@ class Report:
             layout = columns.per_order(self.n_stars)
             orders = (order for row in self.rows(orders=True) for order in row.orders)
             self.per_order.write(layout, orders, self.meta, view)
+        if self.per_line is not None and (self.per_line.locked or not files_only):
+            lines = (line for row in self.rows(orders=True) for line in row.lines)
+            self.per_line.write(columns.PER_LINE, lines, self.meta, view)
 
     def _rescued(self, error: MlccfError, more: Iterable[Measurement] = ()) -> MlccfError:
         """Print the rows that the table lacks. Returns the error, with the way on."""

@@ -16,7 +16,7 @@ from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag
 from mlccf_cli.exposure.measurement import ExposureFit, make_row
 from mlccf_cli.exposure.preparation import prepare_spectrum
-from mlccf_cli.exposure.request import Request
+from mlccf_cli.exposure.request import Request, ShapeWeights
 from mlccf_cli.exposure.stars import fit_stars
 from mlccf_cli.exposure.sunlight import SkyOfExposure
 from mlccf_cli.formats.spectrum.overrides import Reader
@@ -26,6 +26,7 @@ from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import Read
 from mlccf_cli.series.leave_one_out import AlignedExposure, LeaveOneOutTemplates
+from mlccf_cli.series.still_forest import forest_notes, little_motion_notes
 from mlccf_cli.series.still_lines import (
     BLIND_WIDTH,
     follows_observer,
@@ -89,10 +90,10 @@ def coadd_exposures(
     reference, notes = read(names[0]), []
     first = prepare_spectrum(reference, None, request)
     add_up = partial(_add_up, names, read, advance=advance, final_velocities=final_velocities)
-    if first.air.is_fitted:
+    if first.air.is_fitted or request.cell:
         request = _with_star_and_habits(names, read, request)
     state = None
-    if len(names) > 1 and has_two_widths(first.selection.pieces):
+    if len(names) > 1 and not request.cell and has_two_widths(first.selection.pieces):
         with suppress(MlccfError):
             blind = add_up(replace(request, blind_to=BLIND_WIDTH))
             if (
@@ -101,12 +102,18 @@ def coadd_exposures(
             ):
                 state, notes = blind, [still_lines_note(frame)]
     state = state or _most_members(partial(add_up, request), len(names))
-    if follows_observer([member.result for member in state.members.values()]):
+    rows = {name: member.result for name, member in state.members.items()}
+    if request.cell:
+        notes += little_motion_notes(list(rows.values()), state.guide.log.scale)
+    elif follows_observer(list(rows.values())):
         text = (
             "These velocities follow the Earth's motion: the lines are the sky's or a gas cell's."
         )
         notes.append(Flag.FOLLOWS_OBSERVER.note(text))
-    return replace(set_zero_point(state, reference), notes=tuple(notes))
+    elif not first.air.is_fitted:
+        notes += forest_notes(list(rows), read, request, rows.__getitem__)
+    weights = ShapeWeights.of(first.selection.pieces, state.guide.log.peak_width)
+    return replace(set_zero_point(state, reference), notes=tuple(notes), shape_weights=weights)
 
 
 def _most_members(add_up: Callable[..., LeaveOneOutTemplates], count: int) -> LeaveOneOutTemplates:

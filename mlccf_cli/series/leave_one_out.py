@@ -14,10 +14,10 @@ from mlccf_cli.base.flags import Flag, Note
 from mlccf_cli.exposure.flags import add_notes
 from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
 from mlccf_cli.exposure.preparation import prepare_spectrum
-from mlccf_cli.exposure.request import Request
+from mlccf_cli.exposure.request import Request, ShapeWeights
 from mlccf_cli.fit.refine import Fit
 from mlccf_cli.model.light import lights_of
-from mlccf_cli.records.results import Measurement, OrderVelocity
+from mlccf_cli.records.results import LineVelocity, Measurement, OrderVelocity
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.gridded import GriddedSpectrum
 from mlccf_cli.templates.stacking import OtherLight, StackingGrid, WeightedSums
@@ -30,7 +30,7 @@ _BRIGHT_QUANTILE = 0.9
 
 _AGAINST_TEMPLATE = ("crx_kms", "crx_err_kms", "dlw_km2s2", "dlw_err_km2s2")
 
-Result = TypeVar("Result", Measurement, OrderVelocity)
+Result = TypeVar("Result", Measurement, OrderVelocity, LineVelocity)
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class LeaveOneOutTemplates:
     zero_checksum: str = ""
     notes: tuple[Note, ...] = ()
     """For each row that is measured against it."""
+    shape_weights: ShapeWeights | None = None
     layers: dict[str, WeightedSums] = field(default_factory=dict, repr=False)
     """Those for which there was room. The others are worked out again, to the same bits."""
 
@@ -103,6 +104,8 @@ class LeaveOneOutTemplates:
             star=self.request.star,
             habits=self.request.habits,
             blind_to=self.request.blind_to,
+            shape_weights=self.shape_weights,
+            lines_of=self.template if request.shape else None,
         )
 
     def refer_to_mean(self, row: Measurement, others: float) -> Measurement:
@@ -133,8 +136,9 @@ class LeaveOneOutTemplates:
                 if (value := getattr(row, x))
             },
         )
+        orders, lines = tuple(map(refer, row.orders)), tuple(map(refer, row.lines))
         return replace(
-            refer(row), rv_noise_kms=noise, orders=tuple(map(refer, row.orders)), correlations=ccfs
+            refer(row), rv_noise_kms=noise, orders=orders, lines=lines, correlations=ccfs
         )
 
     def measure(

@@ -12,12 +12,14 @@ from mlccf_cli.base.statistics import TINY
 from mlccf_cli.core.light_ratio import PairPrior
 from mlccf_cli.exposure.flags import add_notes
 from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
-from mlccf_cli.exposure.request import Request
+from mlccf_cli.exposure.request import Request, ShapeWeights
+from mlccf_cli.model.sharp_stars import TemplateWarp
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import Read
 from mlccf_cli.series.pair_plan import UNASKED_THIRD, StarsPlan, plan_stars
 from mlccf_cli.series.plans import Footing, ObjectPlan
+from mlccf_cli.series.still_forest import forest_notes
 from mlccf_cli.series.template_choice import TemplateChooser
 from mlccf_cli.templates.library import TemplateLibrary
 
@@ -49,18 +51,40 @@ class Planner:
             len(self.libraries) > 1
             or self.libraries[0].has_choice
             or not self.libraries[0].templates
+            or self.request.cell is not None
         )
 
     def plan(self, names: Sequence[str], read: Read) -> ObjectPlan:
         """The plan for an object whose exposures have these names, the best first."""
         if len(self.libraries) > 1:
-            return self._chosen(names, read)
+            return self._with_warp(self._chosen(names, read), names, read)
         quick = replace(self, request=replace(self.request, keep=False, shape=False))
         for name in names[:MAX_FIRST_EXPOSURES]:
             plan, _, fit = quick._plan_from(read(name))
             if fit is not None and fit.stars.model is not None:
                 break
-        return plan
+        if plan.all_year and fit and not fit.prepared.air.is_fitted:
+
+            def row_of(name: str) -> Measurement:
+                return quick._measured(read(name), plan)[0]
+
+            plan = replace(
+                plan, notes=(*plan.notes, *forest_notes(names, read, self.request, row_of))
+            )
+        return quick._with_warp(plan, names, read)
+
+    def _with_warp(self, plan: ObjectPlan, names: Sequence[str], read: Read) -> ObjectPlan:
+        """Under a gas cell, the plan with the errors of the template's wavelengths."""
+        if self.request.cell is None or len(names) < 2:
+            return plan
+        from mlccf_cli.series.template_warp import learn_warp
+
+        learner = replace(self, request=replace(self.request, learns_warp=True, keep=False))
+
+        def fit(name: str, warp: TemplateWarp | None) -> Detail:
+            return learner._measured(read(name), replace(plan, warp=warp))[1]
+
+        return replace(plan, warp=learn_warp(names, fit))
 
     def revised(self, earlier: ObjectPlan, names: Sequence[str], read: Read) -> ObjectPlan:
         """The plan that new exposures give: with the earlier templates, if those are sound."""
@@ -91,7 +115,7 @@ class Planner:
         ):
             # Nothing says that these are one star, so each gets its own rotation.
             own = self._chosen([spectrum.name], lambda name: spectrum, picks[0].index)
-            plan = replace(own, all_year=plan.all_year)
+            plan = replace(own, all_year=plan.all_year, warp=plan.warp)
         return self._measured(spectrum, plan)
 
     def _chosen(self, names: Sequence[str], read: Read, favourite: int | None = None) -> ObjectPlan:
@@ -154,13 +178,23 @@ class Planner:
             and Flag.WEAK_PEAK in row.flags
         ):
             plan = replace(plan, footing=Footing.POOR)
-        return replace(plan, all_year=all_year), row, fit
+        peak = fit.stars.search.detection.star if fit else None
+        weights = (
+            ShapeWeights.of(fit.prepared.selection.pieces, peak.width) if fit and peak else None
+        )
+        return replace(plan, all_year=all_year, shape_weights=weights), row, fit
 
     def _measured(self, spectrum: Spectrum, plan: ObjectPlan) -> tuple[Measurement, Detail]:
         tellurics = self.request.tellurics
         tellurics = replace(tellurics, all_year=True) if tellurics and plan.all_year else tellurics
         templates = [x.template(pick) for x, pick in zip(self.libraries, plan.picks, strict=False)]
-        request = replace(self.request, emission=plan.emission, tellurics=tellurics)
+        request = replace(
+            self.request,
+            emission=plan.emission,
+            tellurics=tellurics,
+            warp=plan.warp,
+            shape_weights=plan.shape_weights,
+        )
         row, fit = measure_exposure(spectrum, templates, request, plan.prior)
         return add_notes(row, [x for x in plan.notes if x.flag not in row.flags], to_ccfs=True), fit
 

@@ -10,6 +10,8 @@ import numpy as np
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Note
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior, ThirdPrior
+from mlccf_cli.exposure.request import ShapeWeights
+from mlccf_cli.model.sharp_stars import TemplateWarp
 from mlccf_cli.templates.library import TemplatePick
 
 if TYPE_CHECKING:
@@ -43,6 +45,9 @@ class ObjectPlan:
     corrects: bool = True
     """False for a series that the first release began: see ``upgrades``."""
     footing: Footing = Footing.FIRM
+    shape_weights: ShapeWeights | None = None
+    warp: TemplateWarp | None = field(default=None, compare=False)
+    """Of the first template's wavelengths, against a gas cell's."""
     checksums: tuple[str, ...] = field(default=(), compare=False)
     log: tuple[str, ...] = field(default=(), compare=False)
     sums: "LeaveOneOutTemplates | SeparatedTemplates | SumBesideTemplates | None" = field(
@@ -64,6 +69,8 @@ class ObjectPlan:
             "checksums": self.checksums,
             "corrects": self.corrects,
             "footing": int(self.footing),
+            "shape_weights": self.shape_weights and vars(self.shape_weights),
+            "warp": self.warp and [self.warp.log_wave.tolist(), self.warp.offsets.tolist()],
             "emission": self.emission,
             "notes": [asdict(note) for note in self.notes],
         }
@@ -81,8 +88,16 @@ class ObjectPlan:
             notes=tuple(Note(**note) for note in saved["notes"]),
             corrects=saved["corrects"],
             footing=Footing(saved["footing"]),
+            shape_weights=_shape_weights(saved.get("shape_weights")),
+            warp=TemplateWarp(*np.array(saved["warp"])) if saved.get("warp") else None,
             checksums=tuple(saved["checksums"]),
         )
+
+
+def _shape_weights(saved: Mapping[str, Any] | None) -> ShapeWeights | None:
+    if not saved:
+        return None
+    return ShapeWeights(tuple(saved["log_wave"]), tuple(saved["light"]), saved["width"])
 
 
 def _law_to_json(law: LightRatio | None) -> dict[str, Any] | None:

@@ -75,6 +75,9 @@ class TemplateChooser:
     prior: PairPrior = NO_PRIOR
     """What the series has shown so far."""
 
+    def __post_init__(self) -> None:
+        self.request = replace(self.request, fits_star=False)
+
     def widest_first(self, names: Sequence[str], read: Read) -> list[str]:
         """Exposures of a broad-lined pair, by how plainly their lines are double.
 

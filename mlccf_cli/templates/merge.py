@@ -92,6 +92,18 @@ def merge_pieces(pieces: Sequence[Piece]) -> GriddedSpectrum:
     )
 
 
+def central_parts(pieces: Sequence[Piece]) -> list[Piece]:
+    """The pieces, each ending just past the middle of its overlap with the next."""
+    parts = sorted(pieces, key=lambda piece: piece.log_wave[0])
+    for k in range(len(parts) - 1):
+        one, two = parts[k : k + 2]
+        middle = (one.log_wave[-1] + two.log_wave[0]) / 2
+        stop, start = one.log_wave.searchsorted(middle) + CELL, two.log_wave.searchsorted(middle)
+        if min(one.good[:stop].sum(), two.good[start:].sum()) > 4 * CELL and start > CELL:
+            parts[k : k + 2] = one[:stop], two[start - CELL :]
+    return parts
+
+
 def _seamless(parts: Sequence[_Levelled], fluxes: list[Floats]) -> list[Floats]:
     """Tilted so that each order meets the next. Beside broad lines, a step would pass for one."""
     ends = np.ones((len(parts), 2))

@@ -47,7 +47,7 @@ from mlccf_cli.templates.catalogue import FIRST_EDITIONS, first_edition_lines, n
 from mlccf_cli.templates.drawing import Drawing
 from mlccf_cli.templates.gridded import GriddedSpectrum
 from mlccf_cli.templates.mask_medium import settle_mask
-from mlccf_cli.templates.merge import merge_pieces
+from mlccf_cli.templates.merge import central_parts, merge_pieces
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +119,9 @@ class Template:
     _sharp: "Template | None" = None
     """Of one that was broadened: itself before that."""
 
+    _orders: list[Piece] | None = None
+    """Of an observed one whose orders were merged: those orders."""
+
     def __init__(
         self, spectrum: SpectrumLike, *, rv_kms: float = 0.0, tellurics: TelluricChoice = "auto"
     ) -> None:
@@ -155,6 +158,7 @@ class Template:
         ranges = load_tellurics(tellurics)
         clear, is_modelled = _clear_of(ranges, pieces, spectrum, lag)
         self._set(merge_pieces(clear), label)
+        self._orders = clear if spectrum.observed and len(clear) > 1 else None
         if is_modelled or light is not spectrum:
             pieces = [piece for order in spectrum.orders() for piece in cut_order(*order, lag=lag)]
             self._masked = _clear_of(ranges and ranges.only_masked(), pieces, spectrum, lag)[0]
@@ -382,6 +386,23 @@ class Template:
     def only_masked(self) -> "Template | None":
         """Not broadened, with no sky or atmosphere taken out of it; None if none was."""
         return self.of(merge_pieces(self._masked), self.label) if self._masked else None
+
+    def for_cell(self) -> LogTemplate:
+        """The lines for the fit of a gas cell: where orders overlap, from the nearer one alone.
+
+        The cell corrects an exposure's wavelengths, but not a template's, which are at their worst
+        at the orders' ends.
+        """
+        if self._orders is None:
+            return self.log
+        if "central" not in self._moved:
+            self._moved["central"] = self.of(merge_pieces(central_parts(self._orders)), self.label)
+        return self._moved["central"].log
+
+    @cached_property
+    def cleared_exposures(self) -> dict[Any, Any]:
+        """The exposures that were cleared of a gas cell with this as their star."""
+        return {}
 
     def in_medium(self, medium: str | None, own: str | None) -> "Template":
         """With its wavelengths moved from the medium ``own`` to ``medium``."""

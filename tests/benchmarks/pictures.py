@@ -1,12 +1,15 @@
 """The manual's pictures, drawn from the real series. Run by ``make pictures``."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
+from mlccf_cli import measure_series
 from tests.support.batch import ROOT
+from tests.support.cell_trials import IODINE_LIKE
 from tests.support.files import run
 from tests.support.multiple_trials import write_hot_pair
 from tests.support.trials import DATA, SYNTHETIC, TRANSIT
@@ -27,9 +30,18 @@ def hot_pair(folder):
     keep(folder / f"made-up_{widest:03d}.png", "hot_pair.png")
 
 
+def cell(folder):
+    rng, model = np.random.default_rng(0), IODINE_LIKE.model()
+    made = replace(IODINE_LIKE.observe(rng, 12.0, 5.0, 100.0)[0], name="made-up", object="")
+    lab = IODINE_LIKE.write_cell(folder / "cell.txt")
+    measure_series([made], model, cell=lab, tellurics="none", plot=folder / "cell")
+    keep(next(x for x in (folder / "cell").iterdir() if "series" not in x.name), "cell.png")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         hot_pair(folder := Path(name))
+        cell(folder)
         run("ccf", TRANSIT, "-t", "self", "--plot", folder)
         keep(folder / "HD189733_series.png", "hd189733.png")
         rotations = "--vsini", "auto", "--vsini2", "auto"
