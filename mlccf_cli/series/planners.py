@@ -178,7 +178,8 @@ class Planner:
             and Flag.WEAK_PEAK in row.flags
         ):
             plan = replace(plan, footing=Footing.POOR)
-        peak = fit.stars.search.detection.star if fit else None
+        # With no survey, each worker guesses the plan from its own exposure, and must guess right.
+        peak = fit.stars.search.detection.star if fit and self.needs_survey else None
         weights = (
             ShapeWeights.of(fit.prepared.selection.pieces, peak.width) if fit and peak else None
         )

@@ -1,7 +1,7 @@
 """A gas cell that nobody mentioned: dense lines that stand still in the observer's frame.
 
-Two exposures correlate where the star's lines meet, and alike on both sides of that shift. So
-what they have at no shift, beyond what they have at twice the star's, is not the star's.
+Each of two exposures is cleared of the star by subtracting the other, shifted by the star's motion.
+What the two differences then have in common has not moved.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from mlccf_cli.base.arrays import Floats, sorted_median
 from mlccf_cli.base.doppler import to_lag
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Flag, Note
+from mlccf_cli.base.limits import MIN_PIXELS
 from mlccf_cli.exposure.preparation import prepare_spectrum
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.fit.cell_search import relative_flux
@@ -27,7 +28,7 @@ _MIN_EXPOSURES = 3
 """Of two, one cannot tell a cell from a star that moved with the Earth by chance."""
 _LEAST_SHIFT, _COARSEST_PIXEL = to_lag(4.0), to_lag(12.0)
 """The star must have moved by the first. Pixels wider than the second show no forest."""
-_LEAST_RMS, _LEAST_SHARE, _SIGMAS = 0.02, 0.08, 5.0
+_LEAST_RMS, _LEAST_SHARE, _SIGMAS = 0.015, 0.15, 6.0
 """A forest has this rms, this share of the flux's variance, and this significance. Unmasked
 tellurics and errors of the flat field stay under the first."""
 _CONTINUUM_PIXELS, _CLIPPED = 25, 3.0
@@ -90,25 +91,27 @@ def _still_span(one: _ObservedRows, two: _ObservedRows, star: float) -> tuple[fl
     for piece in sample:
         at = piece.log_wave - one.frame.lag + two.frame.lag
         other = min(two.pieces, key=lambda x: abs(x.log_wave[len(x.flux) // 2] - at[len(at) // 2]))
-        own, its = _lines_of(piece), _lines_of(other)
+        own, its = (relative_flux(x, _CONTINUUM_PIXELS) for x in (piece, other))
+        own, its = np.where(piece.good, own, np.nan), np.where(other.good, its, np.nan)
+        still, moved = (np.interp(at + x, other.log_wave, its, np.nan, np.nan) for x in (0, star))
+        first, second = own - moved, still - np.interp(at - star, at, own, np.nan, np.nan)
         # A pixel is held against its neighbours, since the flat field's noise stands still too.
-        its = np.convolve(its, [0.5, 0, 0.5], "same")
-        still, mirrored = (np.interp(at + x, other.log_wave, its, 0, 0) for x in (0, 2 * star))
-        count = max(int(np.count_nonzero(own * still)), 1)
-        power = own @ (still - mirrored) / count
-        whole = np.linalg.norm(own) * np.linalg.norm(still) / count
+        second = np.convolve(second, [0.5, 0, 0.5], "same")
+        if (count := int(np.count_nonzero(both := np.isfinite(first + second)))) < MIN_PIXELS:
+            continue
+        a, b = _clipped(first[both]), _clipped(second[both])
+        power, whole = a @ b / count, float(np.std(a) * np.std(b))
         if power > max(_LEAST_RMS**2, whole * _LEAST_SHARE):
             ends += piece.log_wave[[0, -1]].tolist()
-            # The star's lines meet each other by chance, and about four pixels are one sample.
+            # About four pixels are one sample.
             sigmas.append(float(power / whole) * (count / 4) ** 0.5)
     if len(sigmas) < min(_LEAST_ROWS, len(sample)) or sum(sigmas) < _SIGMAS * len(sigmas) ** 0.5:
         return None
     return float(np.exp(min(ends))), float(np.exp(max(ends)))
 
 
-def _lines_of(piece: Piece) -> Floats:
-    lines = relative_flux(piece, _CONTINUUM_PIXELS)
-    limit = _CLIPPED * sorted_median(np.abs(lines[piece.good]))
+def _clipped(lines: Floats) -> Floats:
+    limit = _CLIPPED * sorted_median(np.abs(lines))
     return lines.clip(-limit, limit)
 
 

@@ -14,7 +14,9 @@ from tests.support.trials import DATA, rms
 
 
 def made_up(folder, title, bench, template, seeds, count):
-    rows, offsets, *rest = zip(*(bench.series(folder, x, count, template) for x in seeds), strict=True)
+    rows, offsets, *rest = zip(
+        *(bench.series(folder, x, count, template) for x in seeds), strict=True
+    )
     errors, limits, lopsided = map(np.hstack, rest)
     apart = np.hstack([x - x.mean() for x in offsets]) * (count / (count - 1)) ** 0.5
     print(

@@ -123,7 +123,9 @@ def test_a_still_forest_is_flagged_whether_or_not_it_wins(strength):
     rng, spectra = np.random.default_rng(6), []
     for k, berv in enumerate((-20.0, -5.0, 8.0, 21.0)):
         light = IODINE_LIKE.star(IODINE_LIKE.fine, 12 - berv) * IODINE_LIKE.passed**strength
-        flux = 1e4 * np.interp(IODINE_LIKE.pixels, IODINE_LIKE.fine, IODINE_LIKE.blurred(light, 1.9, 0))
+        flux = 1e4 * np.interp(
+            IODINE_LIKE.pixels, IODINE_LIKE.fine, IODINE_LIKE.blurred(light, 1.9, 0)
+        )
         flux = rng.poisson(flux * (1 + 0.02 * np.random.default_rng(0).normal(size=flux.shape)))
         spectra.append(
             Spectrum(IODINE_LIKE.pixels, 1.0 * flux, medium="vacuum", berv_kms=berv, name=f"{k}")

@@ -123,10 +123,15 @@ K_BAND = Bench(
 )
 
 
-def tautenburg(template=TLS / "HD189733_no_cell.fits", folder=TLS / "hd189733_tls", count=12, **options):
+def tautenburg(
+    template=TLS / "HD189733_no_cell.fits", folder=TLS / "hd189733_tls", count=12, **options
+):
     """The rows of HD 189733, and their offsets from its orbit in m/s, less the mean."""
     with (TLS / "hd189733_tls/truth.csv").open() as table:
-        truth = {row["file"]: float(row["orbit_rel_kms"]) for row in list(csv.DictReader(table))[:: 12 // count]}
+        truth = {
+            row["file"]: float(row["orbit_rel_kms"])
+            for row in list(csv.DictReader(table))[:: 12 // count]
+        }
     rows = measure_series([folder / name for name in truth], template, **options)
     offsets = 1000 * (np.array([row.rv_kms for row in rows], float) - list(truth.values()))
     return rows, offsets - offsets.mean()

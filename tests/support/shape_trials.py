@@ -45,7 +45,7 @@ def m_dwarf_year(template, count=12, snr=60.0, seed=0):
 
 
 def width_trend(rows):
-    """In m/s: the FWHM's scatter, its mean error, and its change from the first BERV to the last."""
+    """In m/s: the FWHM's scatter, its mean error, and its change over the range of BERV."""
     berv, fwhm, error = np.transpose([(x.berv_kms, x.fwhm_kms, x.fwhm_err_kms) for x in rows])
     return 1000 * np.array(
         [fwhm.std(ddof=1), error.mean(), np.polyfit(berv, fwhm, 1)[0] * np.ptp(berv)]

@@ -44,7 +44,7 @@ class WaveTable:
 def read_wave_table(path: str | os.PathLike[str]) -> WaveTable:
     """The wavelengths are found by their name, else by being far larger than any weight."""
     document = Document.open(path)
-    columns, above = _table_columns(document) if document.hdus else _text_columns(document.lines)
+    columns, above = _table_columns(document) if document.hdus else text_columns(document.lines)
     sound = np.asarray(np.isfinite([values for _, values in columns]).all(axis=0))
     if not columns or not any(np.any(values[sound] > 0) for _, values in columns):
         raise MlccfError("it has no line of numbers. Give a wavelength first on each line.")
@@ -96,7 +96,7 @@ def _is_garbled(cells: list[str], places: list[int]) -> bool:
     return all(i < len(cells) and re.match(r"\d+[.,]\d", cells[i]) for i in places[:3])
 
 
-def _text_columns(lines: list[str]) -> tuple[list[_Column], str]:
+def text_columns(lines: list[str]) -> tuple[list[_Column], str]:
     """The columns that hold numbers, and the line above them."""
     # LO:HI, as --exclude takes it, is a range too.
     body = {n: x.partition("#")[0].replace(":", ";") for n, x in enumerate(lines, start=1)}
