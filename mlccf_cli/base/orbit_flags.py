@@ -31,7 +31,7 @@ class OrbitFlag(FlagWord):
     INNER_PAIR = "inner_pair", OK
     NO_TIME = "no_time", OK, "Give --observing-log, and measure them again."
     ROWS_REJECTED = "rows_rejected", OK
-    NO_ERRORS = "no_errors", OK
+    NO_ERRORS = "no_errors", OK, "If it has some, give --columns error=NAME."
     COLUMNS_UNUSED = "columns_unused", OK, "--columns can give them a role."
     UNIT_ASSUMED = "unit_assumed", WARNING, "Give --unit km/s or --unit m/s."
     TIME_ASSUMED = "time_assumed", WARNING, "Give --time-unit day or --time-unit year."

@@ -224,7 +224,7 @@ def _unlabelled(
     """Starts for two stars that may often have been taken for each other."""
     if view.model.companions or 4 * len(view.swaps) < len(view.points):
         return []
-    amplitude, orbits = starts.unlabelled_orbits(view, frequency, max(effort // 6, 6))
+    amplitude, orbits = starts.unlabelled_orbits(view, frequency, max(effort // 2, 8))
     slots = companion.slots_for(orbits)
     slots[:, K1] = slots[:, K2] = amplitude / 2
     return [np.c_[np.tile(view.values, (len(slots), 1)), slots]]
@@ -319,9 +319,9 @@ def _with_swaps_settled(fit: SystemFit, companion: Keplerian) -> SystemFit:
         apart = fit.points.rv[first] - fit.points.rv[second]
         expected = apart - fit.residual[first] + fit.residual[second]
         trials = []
-        for i in np.argsort(apart * expected)[:_DOUBTFUL_PAIRS]:
+        for i in np.argsort(np.where(fit.swaps, 0.1, 1) * apart * expected)[:_DOUBTFUL_PAIRS]:
             trial = fit.moved(fit.values, fit.swaps ^ (np.arange(len(first)) == i))
-            if trial.cost < fit.cost + 10 * _HOPELESS:
+            if fit.swaps[i] or trial.cost < fit.cost + 10 * _HOPELESS:
                 trials.append(refine(trial, may_swap=False))
         if (best := min(trials, key=lambda x: x.cost, default=fit)).cost > fit.cost - 1:
             break

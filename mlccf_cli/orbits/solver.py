@@ -105,11 +105,12 @@ class Descent:
         (first, second), variance = self.points.pairs, self.covariance.diagonal
         apart = self.points.rv[first] - self.points.rv[second]
         # An outlier's own variance must not make its exchange look useless.
-        weight = 2 / np.minimum(variance[first] + variance[second], 4 * np.median(variance))
+        both, most = variance[first] + variance[second], 4 * np.median(variance)
+        weight = 2 / np.minimum(both, most)
         gain = 2 * apart * (residual[:, first] - residual[:, second] - apart) * weight
         # A wild point gains a little by an exchange, but stays wild.
         squares = (residual[:, first] ** 2 + residual[:, second] ** 2) * weight
-        gain = np.where(self.swaps | (2 * gain > squares), gain, 0)
+        gain = np.where(self.swaps | (both < most) | (2 * gain > squares), gain, 0)
         least = residual**2 @ (1 / variance) - np.maximum(gain, 0).sum(axis=1)
         price = SWAP_COST * self._scale(least)[:, None] * np.where(self.swaps, -1, 1)
         exchanged = np.asarray(gain > price)

@@ -137,7 +137,8 @@ def unlabelled_orbits(fit: SystemFit, frequency: Floats, count: int) -> tuple[Fl
     direction[first] = 1
     folded = replace(fit, noise=replace(fit.noise, points=replace(points, rv=distance)))
     # The distance repeats twice in a turn of a circle, and once for an eccentric orbit.
-    peaks = [highest_peaks(sinusoid_power(folded, n * frequency, direction), count) for n in (1, 2)]
+    powers = [sinusoid_power(folded, n * frequency, direction) for n in (1, 2, 3)]
+    peaks = [highest_peaks(x, count) for x in (*powers[:2], np.sum(powers, axis=0))]
     tried = frequency[np.unique(np.concatenate(peaks))]
     phases, found = np.arange(12) * np.pi / 12, []
     for some in np.array_split(tried, _parts(len(tried), len(phases) * len(time))):

@@ -44,7 +44,7 @@ def test_noise_has_no_orbit():
     assert {(row.flags, row.period_d) for row in rows} == {(("no_orbit",), None)}
 
 
-@pytest.mark.parametrize("seed", [0, 1, 4])
+@pytest.mark.parametrize("seed", [0, 1, 4, 124, 125])
 def test_swapped_twins_are_put_right_and_listed(seed):
     assert trials.is_right_on_twins(seed)
 

@@ -107,7 +107,7 @@ def choose_columns(table: CellTable, given: Mapping[str, str | int]) -> Velocity
     """Raises ``MlccfError`` if there is no time, velocity or error."""
     written = table.titles or [f"column {i + 1}" for i in range(table.width)]
     titles = [_parsed(x, table.units.get(i, "")) for i, x in enumerate(written)]
-    places = {role: _given_place(titles, role, x) for role, x in given.items()}
+    places = {role: _given_place(titles, x) for role, x in given.items()}
     chooser = _Chooser(table, titles, places, set(places))
     notes = list(chooser.by_title() if table.titles else chooser.by_place())
     needed = {"time": "bjd_tdb", "rv": "rv_kms"}
@@ -116,12 +116,8 @@ def choose_columns(table: CellTable, given: Mapping[str, str | int]) -> Velocity
     if "error" in places:
         needed |= {error: f"{rv}_err_kms" for rv, error in VELOCITIES[1:] if rv in places}
     if missing := [name for role, name in needed.items() if role not in places]:
-        found = f" Its columns are {shortened([x.title or '(none)' for x in titles], 12)}." * bool(
-            table.titles
-        )
-        raise MlccfError(
-            f"it has no column {' or '.join(missing)}, nor any usual name for it.{found} {_CHOOSE}"
-        )
+        lack = f"it has no column {' or '.join(missing)}, nor any usual name for it"
+        raise MlccfError(f"{lack}. Its columns are {_listed(titles)}. {_CHOOSE}")
     return VelocityColumns(places, titles, tuple(notes))
 
 
@@ -152,12 +148,15 @@ def _named(titles: Sequence[ColumnName], name: str) -> int | None:
     return next(iter(matches), None)
 
 
-def _given_place(titles: Sequence[ColumnName], role: str, name: str | int) -> int:
+def _given_place(titles: Sequence[ColumnName], name: str | int) -> int:
     place = name - 1 if isinstance(name, int) else _named(titles, name)
     if place is None or not 0 <= place < len(titles):
-        names = shortened([x.title or "(none)" for x in titles], 12)
-        raise MlccfError(f"it has no column {name} for {role}. Give --columns one of {names}.")
+        raise MlccfError(f"it has no column {name}. Give --columns one of {_listed(titles)}.")
     return place
+
+
+def _listed(titles: Sequence[ColumnName]) -> str:
+    return shortened([x.title or "(none)" for x in titles], 12)
 
 
 @dataclass
@@ -288,12 +287,9 @@ class _Chooser:
             if rv in self.places:
                 self.take(error, self._errors_of(self.places[rv]))
                 own = f"(_?{tag})" + "?" * (rv == "rv")
-                self.take(
-                    error,
-                    self.fitting(
-                        rf"{_VELOCITY}{own}_?{_ERROR}|{_ERROR}_?{_VELOCITY}{own}|{_VELOCITY}_?{_ERROR}{own}|{_ERROR}_?{tag}"
-                    ),
-                )
+                before = rf"{_ERROR}_?{_VELOCITY}{own}|{_ERROR}_?{tag}"
+                behind = rf"{_VELOCITY}{own}_?{_ERROR}|{_VELOCITY}_?{_ERROR}{own}"
+                self.take(error, self.fitting(f"{before}|{behind}"))
                 bare = self.fitting(_BARE_ERROR)
                 after = [i for i in bare if i > self.places[rv]]
                 self.take(error, after or bare * (rv == "rv"))
