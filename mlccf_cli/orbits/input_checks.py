@@ -1,11 +1,10 @@
 """What is wrong with an object's rows, or was already warned of when they were measured."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from mlccf_cli.base.flags import FAILED, OK, WARNING, Flag, Note
 from mlccf_cli.base.orbit_settings import OrbitOptions
-from mlccf_cli.base.text import shortened
 from mlccf_cli.records.orbits import Epoch
 
 _LONGEST_SPAN = 49_000.0
@@ -45,15 +44,14 @@ def input_notes(epochs: Sequence[Epoch], options: OrbitOptions) -> Iterator[Note
 
 
 def _carried_over(epochs: Sequence[Epoch], frames: Sequence[str]) -> Iterator[Note]:
-    labels = defaultdict(list)
-    for epoch in epochs:
-        for flag in epoch.warnings:
-            labels[flag].append(epoch.label)
-    for flag, some in labels.items():
-        if flag != Flag.NO_BERV or "as-given" not in frames:
-            is_checked = len(some) <= _CHECKED_BY_AN_ORBIT.get(flag, 0) * len(epochs)
-            rows = f"{len(some)} of the {len(epochs)} rows ({shortened(some, 2)})"
-            remedy = "" if is_checked else " See their messages, or leave them out."
-            yield Note(
-                flag, f"The warning {flag} is on {rows}.{remedy}", OK if is_checked else WARNING
-            )
+    counts = Counter(flag for epoch in epochs for flag in epoch.warnings)
+    if "as-given" in frames:
+        del counts[Flag.NO_BERV]  # It has a note of its own.
+    remedy = " See the rows' messages, or leave them out."
+    for flag, count in counts.most_common():
+        text = f"{flag} is on {count} of the {len(epochs)} rows."
+        if count <= _CHECKED_BY_AN_ORBIT.get(flag, 0) * len(epochs):
+            yield Note(flag, text, OK)
+        else:
+            yield Note(flag, text + remedy, WARNING)
+            remedy = ""

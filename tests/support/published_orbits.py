@@ -1,4 +1,8 @@
-"""The systems of ../shared/data/velocities, with the orbits that its README gives them."""
+"""The systems of ../shared/data/velocities, with the orbits that its README gives them.
+
+Where it gives no published K, that of its refit stands in. A value without an error gets half its
+last digit.
+"""
 
 from typing import NamedTuple
 
