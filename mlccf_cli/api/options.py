@@ -89,7 +89,6 @@ TODCOR_OPTIONS = (
     *("template2", "template2_rv", "template2_medium", "vsini2", "ratio", "stars", "orbit"),
     *("template3", "template3_rv", "template3_medium", "vsini3"),
 )
-ORBIT_OPTIONS = ("period", "period_range", "circular", "trend", "one_star", "object", "plot")
 DISENTANGLE_OPTIONS = (
     *(x for x in TODCOR_OPTIONS if x != "per_line"),
     "period",

@@ -195,7 +195,8 @@ class Job:
         identity, entry = ObjectIdentity.of(spectrum), self.reader.entry(spectrum.object)
         if (own := replace(entry, target=None)) != TargetEntry():
             identity = replace(identity, settings=repr(own))
-        if self.setup.stars[0].is_self:
+        # Neither a co-added template nor a light ratio carries over to another band.
+        if self.setup.stars[0].is_self or len(self.setup.stars) > 1:
             lows, highs = zip(*spectrum.spans(), strict=True)
             identity = replace(identity, span=(float(min(lows)), float(max(highs))))
         return identity

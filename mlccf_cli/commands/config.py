@@ -13,11 +13,12 @@ from click.core import ParameterSource
 
 from mlccf_cli.base.errors import MlccfError
 
-_WRITTEN = {"output", "per-order", "save-ccf", "save-profile", "plot"}
+_WRITTEN = {"output", "per-order", "save-ccf", "save-profile", "plot", "posterior", "residuals"}
 _READ = {
     "template",
     "template2",
     "template3",
+    "second",
     "orbit",
     "lines",
     "mask",

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mlccf_cli import disentangle
+from mlccf_cli import disentangle, todcor_series
 from tests.support import multiple_trials as multiples
 from tests.support.binary_trials import real_binary
 from tests.support.files import run
@@ -17,6 +17,16 @@ def test_the_tres_binary(data):
 
 def test_the_apogee_binary(data):
     assert np.sum(np.all(np.abs(real_binary("apogee")[1]) < 3, axis=1)) >= 18
+
+
+def test_optical_and_infrared_exposures_each_get_a_light_ratio(data):
+    tres, apogee = (
+        sorted((data / f"series/kic6778289_{name}_sb2").glob("*.fits"))[:3]
+        for name in ("tres", "apogee")
+    )
+    rows = todcor_series([*tres, *apogee])
+    assert [row.status for row in rows] == ["ok"] * 6
+    assert rows[0].ratio < 0.3 < rows[-1].ratio
 
 
 def test_hd189733_has_no_companion(data):
