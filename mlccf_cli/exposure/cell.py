@@ -13,9 +13,10 @@ from mlccf_cli.exposure.atmosphere import is_too_costly, without_glow
 from mlccf_cli.exposure.request import Request
 from mlccf_cli.exposure.stars import fit_stars
 from mlccf_cli.fit.cell import CellFit
-from mlccf_cli.fit.cell_removal import cleared, pixel_shifts, roughly_cleared
+from mlccf_cli.fit.cell_removal import cleared, pixel_shifts, residuals, roughly_cleared
 from mlccf_cli.fit.cell_search import find_cell, lines_absent
 from mlccf_cli.model.atmosphere.frame import ObserverFrame
+from mlccf_cli.model.atmosphere.series_residuals import RowResidual
 from mlccf_cli.model.light import stars_of
 from mlccf_cli.model.sharp_stars import SharpStars
 from mlccf_cli.prepare.normalisation import PieceStack
@@ -38,7 +39,7 @@ def clear_of_cell(
     if request.star is None or not request.fits_star:
         return _cleared(selection, spectrum, template, request)
     # A final row is fitted anew, for its picture: the fits themselves are too large to keep.
-    kept, key = request.star.cleared_exposures, (spectrum.name, selection.lag)
+    kept, key = request.star.cleared_exposures, (spectrum.name, selection.lag, request.habits)
     if key in kept and not request.lines_of:
         return kept[key]  # type: ignore[no-any-return]
     selection, air = _cleared(selection, spectrum, request.star, request)
@@ -73,6 +74,7 @@ def _cleared(
     fit = CellFit.rough(lines, with_air=divides)
     if not fit.is_seen:
         raise lines_absent(request.cell)
+    left: list[RowResidual] = []
     pieces, findings = roughly_cleared(fit, frame.undone), CellFindings()
     if template is not None and request.fits_star:
         given = [x.in_medium(frame.medium, x.label.medium) for x in (template, *request.others)]
@@ -81,9 +83,11 @@ def _cleared(
         if found is not None:
             given = given[: len(stars_of(found))]
             stars = SharpStars([x.for_cell() for x in given], frame.undone, request.warp)
+            fit = fit.with_habits(request.habits)
             fit = fit.with_stars(stars, found, frees_scale=request.learns_warp)
             pieces, shared = cleared(fit, [x.log for x in given], frame.undone)
             shifts = pixel_shifts(fit, stars) if request.learns_warp else None
+            left = residuals(fit) if divides and (request.star or request.learns_warp) else []
             findings = CellFindings(True, C_KMS * shared, shifts, fit)
     pieces = _usable(pieces)
     lost = {x.order for x in selection.pieces} - {x.order for x in pieces}
@@ -92,7 +96,7 @@ def _cleared(
     left_out = selection.left_out | dict.fromkeys(lost | beyond, "no_cell")
     corrections = (*("atmosphere",) * divides, "cell")
     return replace(selection, pieces=pieces, left_out=left_out), AirFindings(
-        corrections, cell=findings
+        corrections, residuals=left, cell=findings
     )
 
 

@@ -15,6 +15,8 @@ from mlccf_cli.base.statistics import SIGMA_PER_MAD, TINY
 from mlccf_cli.fit.atmosphere import robustly_weighed
 from mlccf_cli.fit.cell_search import CellLines
 from mlccf_cli.fit.refine import Fit, learn_noise, refine
+from mlccf_cli.fit.telluric_zero_point import WIND_KMS
+from mlccf_cli.model.atmosphere.series_residuals import Habits, RowKey
 from mlccf_cli.model.cell import DEPTH_OFFSET, FineAir
 from mlccf_cli.model.components import Model, Parameter
 from mlccf_cli.model.light import stars_of
@@ -63,6 +65,12 @@ class CellFit:
     fit: Fit
     doubts: Sequence[Floats] = ()
     """For each block, the variance that the fit gave each pixel, over that of its noise."""
+    misses: Sequence[Floats] = ()
+    """For each block, what a series says the model lacks. The fit's pixels are divided by it."""
+    water: float = 1.0
+    """The rough fit's depth of water, with which that changes."""
+    air_shifts: Floats | float = np.nan
+    """Where the series has the air's lines against the cell's, in each row; NaN if unknown."""
 
     @classmethod
     def rough(cls, lines: CellLines, *, with_air: bool) -> "CellFit":
@@ -80,6 +88,26 @@ class CellFit:
 
         fit = refine(model, blocks, weigh=weigh, tolerance=_ROUGH, passes=_ROUGH_PASSES)
         return cls(ordered, blocks, spectrograph, fit)
+
+    def with_habits(self, habits: Habits | None) -> "CellFit":
+        """A rough fit, with what the model misses in each exposure of a series taken out."""
+        shared = self.fit.model.parameters
+        water = math.exp(shared["water"].value) - DEPTH_OFFSET if "water" in shared else 0.0
+        keys, misses, blocks, shifts = iter(self.keys), [], [], []
+        for data, places in zip(self.fit.blocks, self.places, strict=True):
+            own = [(x, habits and habits.get(next(keys), x)) for x in places]
+            misses.append(np.array([its.factor(x, water) if its else 1 + 0 * x for x, its in own]))
+            shifts += [its.offsets[0] if its else np.nan for _, its in own]
+            flux = data.block.flux / misses[-1].astype(data.block.flux.dtype)
+            blocks.append(replace(data, block=replace(data.block, flux=flux)))
+        fit = replace(self.fit, blocks=blocks)
+        return replace(self, fit=fit, misses=misses, water=water, air_shifts=np.array(shifts))
+
+    @property
+    def keys(self) -> list[RowKey]:
+        """Each row's order, and its number within that."""
+        starts = [(x.order, x.log_wave[0]) for x in self.pieces]
+        return [(n, sum(n == m and y <= x for m, y in starts)) for n, x in starts]
 
     def with_stars(self, stars: SharpStars, found: Model, *, frees_scale: bool) -> "CellFit":
         """Go on to the end, with stars that start where ``found`` has them.
@@ -107,6 +135,14 @@ class CellFit:
 
         fit = refine(model, blocks, weigh=weigh, tolerance=_ROUGH, passes=_ROUGH_PASSES - 1)
         model = _with_profile_free(fit.model, len(self.pieces))
+        if (known := np.isfinite(self.air_shifts)).any():
+            # Only winds then part the two, so the air's lines are a ruler too.
+            usual, scatter = (
+                np.nan_to_num(self.air_shifts),
+                np.where(known, WIND_KMS / 2, _AIR_SHIFT_KMS),
+            )
+            tied = {"prior": (0.0, WIND_KMS), "scatter": scatter, "fits_scatter": False}
+            model = model.changed("air_shift", offsets=usual, usual=usual, **tied)
         fit = refine(model, weigh(fit), weigh=weigh, tolerance=_FINE, passes=_FINE_PASSES)
         return replace(self, spectrograph=spectrograph, fit=fit, doubts=doubts)
 

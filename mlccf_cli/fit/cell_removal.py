@@ -15,6 +15,7 @@ from mlccf_cli.base.statistics import TINY
 from mlccf_cli.core.grid import LogTemplate
 from mlccf_cli.fit.cell import STAR_SCALE, WORST_EXCESS, CellFit
 from mlccf_cli.fit.solver import Likelihood
+from mlccf_cli.model.atmosphere.series_residuals import RowResidual
 from mlccf_cli.model.cell import FineAir, GasCell
 from mlccf_cli.model.profile import along_rows
 from mlccf_cli.model.sharp_stars import SharpStars
@@ -54,9 +55,9 @@ def cleared(
     """The rows as if no cell were there; and the error in the lag that all of them share."""
     likelihood, values, pieces = fit.fit.likelihood, fit.fit.values, []
     variances = np.abs(likelihood.row_covariances("star1.lag")[:, 0, 0])
-    arrays = (fit.places, [x.flux for x in fit.fit.fluxes], _weights(fit), fit.doubts)
+    arrays = (fit.places, [x.flux for x in fit.fit.fluxes], _weights(fit), fit.doubts, fit.misses)
     rows = zip(fit.pieces, *map(fit.by_rows, (*arrays, [x.flux for x in fit.fit.blocks])))  # noqa: B905
-    for i, (piece, places, model, weight, doubt, residual) in enumerate(rows):
+    for i, (piece, places, model, weight, doubt, missed, residual) in enumerate(rows):
         at, stars, slopes = to_lights(places), np.ones(len(places)), []
         for k, template in enumerate(templates, start=1):
             shape = template.shifted(at, values[f"star{k}.lag"][i])
@@ -71,7 +72,7 @@ def cleared(
         # where the template's lines are sharper than those that reached the pixels.
         design = np.array(slopes) * (root := np.sqrt(weight * is_good)) * passed
         steps = np.linalg.lstsq(design.T, root * residual, rcond=None)[0]
-        passed = ratio(model, stars - steps @ np.array(slopes))
+        passed = ratio(model * missed, stars - steps @ np.array(slopes))
         error = math.sqrt(max(variances[i] - 1 / (design[0] @ design[0] + TINY), 0))
         piece = replace(piece, doubt=doubt.astype(float), wave_error=error).without(~is_good)
         pieces.append(_divided(piece, at, passed, _DARKEST))
@@ -84,8 +85,8 @@ def cleared(
 def pixel_shifts(fit: CellFit, stars: SharpStars) -> PixelShifts:
     """Where the first star's lines lie against its template, from which a series learns a warp."""
     values, k = fit.fit.values, fit.spectrograph.names.index("star1.lag")
-    slopes, residuals = [x.curves[k] for x in fit.fit.fluxes], [x.flux for x in fit.fit.blocks]
-    rows = zip(*map(fit.by_rows, (fit.places, slopes, residuals, _weights(fit))), strict=True)
+    slopes, rests = [x.curves[k] for x in fit.fit.fluxes], [x.flux for x in fit.fit.blocks]
+    rows = zip(*map(fit.by_rows, (fit.places, slopes, rests, _weights(fit))), strict=True)
     parts = []
     for i, (places, slope, residual, weight) in enumerate(rows):
         terms, slope = along_rows(places), slope.astype(float)
@@ -96,6 +97,21 @@ def pixel_shifts(fit: CellFit, stars: SharpStars) -> PixelShifts:
     places, lags, weight = np.hstack(parts)
     mean = lags.sum() / weight.sum()
     return PixelShifts(stars.to_lights(places) - mean, lags - mean * weight, weight)
+
+
+def residuals(fit: CellFit) -> list[RowResidual]:
+    """What the model alone leaves in each row, for a series to learn from."""
+    models, rests = [x.flux for x in fit.fit.fluxes], [x.flux for x in fit.fit.blocks]
+    weights: list[Floats] = [x * doubt for x, doubt in zip(_weights(fit), fit.doubts, strict=True)]
+    arrays = map(fit.by_rows, (fit.places, models, rests, weights, fit.misses))
+    result, shifts = [], fit.fit.values["air_shift"][:, None]
+    for key, shift, places, model, rest, weight, missed in zip(
+        fit.keys, shifts, *arrays, strict=True
+    ):
+        weight = weight * model**2 * (model > _DARKEST)
+        share = ((1 + ratio(rest, model)) * missed - 1) * (weight > 0)
+        result.append(RowResidual(key, places, share, weight, fit.water, shift))
+    return result
 
 
 def _weights(fit: CellFit) -> list[Floats]:

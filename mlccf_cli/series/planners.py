@@ -13,7 +13,6 @@ from mlccf_cli.core.light_ratio import PairPrior
 from mlccf_cli.exposure.flags import add_notes
 from mlccf_cli.exposure.measurement import ExposureFit, measure_exposure
 from mlccf_cli.exposure.request import Request, ShapeWeights
-from mlccf_cli.model.sharp_stars import TemplateWarp
 from mlccf_cli.records.results import Measurement
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.series.cache import Read
@@ -57,7 +56,7 @@ class Planner:
     def plan(self, names: Sequence[str], read: Read) -> ObjectPlan:
         """The plan for an object whose exposures have these names, the best first."""
         if len(self.libraries) > 1:
-            return self._with_warp(self._chosen(names, read), names, read)
+            return self._with_lessons(self._chosen(names, read), names, read)
         quick = replace(self, request=replace(self.request, keep=False, shape=False))
         for name in names[:MAX_FIRST_EXPOSURES]:
             plan, _, fit = quick._plan_from(read(name))
@@ -71,20 +70,17 @@ class Planner:
             plan = replace(
                 plan, notes=(*plan.notes, *forest_notes(names, read, self.request, row_of))
             )
-        return quick._with_warp(plan, names, read)
+        return quick._with_lessons(plan, names, read)
 
-    def _with_warp(self, plan: ObjectPlan, names: Sequence[str], read: Read) -> ObjectPlan:
-        """Under a gas cell, the plan with the errors of the template's wavelengths."""
+    def _with_lessons(self, plan: ObjectPlan, names: Sequence[str], read: Read) -> ObjectPlan:
+        """Under a gas cell, the plan with what the fits of its exposures leave alike."""
         if self.request.cell is None or len(names) < 2:
             return plan
-        from mlccf_cli.series.template_warp import learn_warp
+        from mlccf_cli.series.cell_lessons import with_lessons
 
         learner = replace(self, request=replace(self.request, learns_warp=True, keep=False))
 
-        def fit(name: str, warp: TemplateWarp | None) -> Detail:
-            return learner._measured(read(name), replace(plan, warp=warp))[1]
-
-        return replace(plan, warp=learn_warp(names, fit))
+        return with_lessons(plan, names, lambda name, its: learner._measured(read(name), its)[1])
 
     def revised(self, earlier: ObjectPlan, names: Sequence[str], read: Read) -> ObjectPlan:
         """The plan that new exposures give: with the earlier templates, if those are sound."""
@@ -115,7 +111,7 @@ class Planner:
         ):
             # Nothing says that these are one star, so each gets its own rotation.
             own = self._chosen([spectrum.name], lambda name: spectrum, picks[0].index)
-            plan = replace(own, all_year=plan.all_year, warp=plan.warp)
+            plan = replace(own, all_year=plan.all_year, warp=plan.warp, habits=plan.habits)
         return self._measured(spectrum, plan)
 
     def _chosen(self, names: Sequence[str], read: Read, favourite: int | None = None) -> ObjectPlan:
@@ -194,6 +190,7 @@ class Planner:
             emission=plan.emission,
             tellurics=tellurics,
             warp=plan.warp,
+            habits=plan.habits,
             shape_weights=plan.shape_weights,
         )
         row, fit = measure_exposure(spectrum, templates, request, plan.prior)

@@ -11,6 +11,7 @@ from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.flags import Note
 from mlccf_cli.core.light_ratio import LightRatio, PairPrior, ThirdPrior
 from mlccf_cli.exposure.request import ShapeWeights
+from mlccf_cli.model.atmosphere.series_residuals import Habits
 from mlccf_cli.model.sharp_stars import TemplateWarp
 from mlccf_cli.templates.library import TemplatePick
 
@@ -48,6 +49,8 @@ class ObjectPlan:
     shape_weights: ShapeWeights | None = None
     warp: TemplateWarp | None = field(default=None, compare=False)
     """Of the first template's wavelengths, against a gas cell's."""
+    habits: Habits | None = field(default=None, compare=False)
+    """What the atmosphere's model misses, under a gas cell."""
     checksums: tuple[str, ...] = field(default=(), compare=False)
     log: tuple[str, ...] = field(default=(), compare=False)
     sums: "LeaveOneOutTemplates | SeparatedTemplates | SumBesideTemplates | None" = field(
@@ -70,6 +73,7 @@ class ObjectPlan:
             "corrects": self.corrects,
             "footing": int(self.footing),
             "shape_weights": self.shape_weights and vars(self.shape_weights),
+            "habits": self.habits and self.habits.to_json(),
             "warp": self.warp and [self.warp.log_wave.tolist(), self.warp.offsets.tolist()],
             "emission": self.emission,
             "notes": [asdict(note) for note in self.notes],
@@ -89,6 +93,7 @@ class ObjectPlan:
             corrects=saved["corrects"],
             footing=Footing(saved["footing"]),
             shape_weights=_shape_weights(saved.get("shape_weights")),
+            habits=Habits.from_json(saved["habits"]) if saved.get("habits") else None,
             warp=TemplateWarp(*np.array(saved["warp"])) if saved.get("warp") else None,
             checksums=tuple(saved["checksums"]),
         )

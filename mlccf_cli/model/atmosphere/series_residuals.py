@@ -8,6 +8,7 @@ exposures.
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -71,6 +72,23 @@ class Habits:
             if not alike[row.key] or same_stretch(row.places, alike[row.key][0].places):
                 alike[row.key].append(row)
         return cls({key: _habit(rows) for key, rows in alike.items() if len(rows) >= MIN_EXPOSURES})
+
+    def to_json(self) -> list[Any]:
+        """As the resume state holds them."""
+        return [
+            [key, x.places.tolist(), x.terms.tolist(), x.water, x.offsets.tolist()]
+            for key, x in self.rows.items()
+        ]
+
+    @classmethod
+    def from_json(cls, saved: Sequence[Any]) -> "Habits":
+        """From the resume state."""
+        return cls(
+            {
+                (key[0], key[1]): RowHabit(np.array(places), np.array(terms), water, np.array(rest))
+                for key, places, terms, water, rest in saved
+            }
+        )
 
     def get(self, key: RowKey, places: Floats) -> RowHabit | None:
         """That of a row, unless it is of another setting of the spectrograph."""
