@@ -103,7 +103,8 @@ def coadd_exposures(
                 state, notes = blind, [still_lines_note(frame)]
     state = state or _most_members(partial(add_up, request), len(names))
     rows = {name: member.result for name, member in state.members.items()}
-    if request.cell:
+    if request.cell and request.star:
+        request.star.cleared_exposures.clear()  # Workers are sent the sums, and need none of it.
         notes += little_motion_notes(list(rows.values()), state.guide.log.scale)
     elif follows_observer(list(rows.values())):
         text = (

@@ -51,15 +51,15 @@ def without_word_of_the_cell(folder):
 
 
 def main(folder):
-    for template in ("model", "observed", "self"):
-        made_up(folder, "like iodine", IODINE_LIKE, template, range(10, 15), 24)
+    for template, count in (("model", 24), ("observed", 24), ("self", 10)):
+        made_up(folder, "like iodine", IODINE_LIKE, template, range(10, 14), count)
     for snr in (20, 200):
-        print(f"S/N {snr}, shapes' errors over scatter: {shapes.shape_errors(snr, 300).round(2)}")
+        print(f"S/N {snr}, shapes' errors over scatter: {shapes.shape_errors(snr, 200).round(2)}")
     moved = np.mean([shapes.shallow_lines_moved(x) for x in range(20)], axis=0)
     print("shallow lines: {:.1f} m/s; mean off by {:.2f}; error / sigma {:.2f}".format(*moved))
     if not DATA.is_dir():
         return
-    made_up(folder, "K band", K_BAND, "model", range(10, 13), 12)
+    made_up(folder, "K band", K_BAND, "model", range(10, 12), 12)
     cell = TLS / "TLS_I2_FTS.fits"
     iodine("the exposure without the cell", cell=cell)
     for template in (None, "self"):
@@ -68,7 +68,7 @@ def main(folder):
     for template in (None, "self"):
         iodine(f"no word of the cell, -t {template}", template=template, folder=folder)
         for snr in (60, 1000):
-            width = shapes.width_trend(shapes.m_dwarf_year(template, 24, snr))
+            width = shapes.width_trend(shapes.m_dwarf_year(template, 12, snr))
             text = "FWHM, -t {}, S/N {}: scatter {:.1f} m/s, error {:.1f}, trend {:+.1f}"
             print(text.format(template, snr, *width), flush=True)
 
