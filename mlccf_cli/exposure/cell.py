@@ -1,5 +1,6 @@
 """An exposure through a gas cell: fit the cell with the stars, and hand on pixels without it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from mlccf_cli.exposure.request import Request
 from mlccf_cli.exposure.stars import fit_stars
 from mlccf_cli.fit.cell import CellFit
 from mlccf_cli.fit.cell_removal import cleared, pixel_shifts, residuals, roughly_cleared
-from mlccf_cli.fit.cell_search import find_cell, lines_absent
+from mlccf_cli.fit.cell_search import find_cell, lines_absent, same_rows
 from mlccf_cli.model.atmosphere.frame import ObserverFrame
 from mlccf_cli.model.atmosphere.series_residuals import RowResidual
 from mlccf_cli.model.light import stars_of
@@ -25,6 +26,8 @@ from mlccf_cli.prepare.selection import Selection, without_tellurics
 from mlccf_cli.records.spectrum import Spectrum
 from mlccf_cli.templates.template import Template
 
+_DARKEST_STAR = 0.2
+"""Of its continuum. Dividing by less would only raise the noise."""
 _KEPT_FITS = 48
 """So many exposures' cleared pixels are kept while a series is co-added: some 100 MB."""
 
@@ -63,17 +66,7 @@ def _cleared(
     masked = without_tellurics(selection, spectrum, tellurics) if tellurics else selection
     divides = tellurics is not None and is_too_costly(selection, masked, spectrum, tellurics)
     selection = without_glow(selection if divides else masked, frame)
-    try:
-        lines = find_cell(request.cell, selection.pieces, frame.places, by_air=divides)
-    except MlccfError:
-        if any(selection.media):
-            raise
-        # Nothing says air or vacuum, of spectrum or template, so the cell's lines may.
-        frame = replace(frame, medium="vacuum" if frame.medium == "air" else "air")
-        lines = find_cell(request.cell, selection.pieces, frame.places, by_air=divides)
-    fit = CellFit.rough(lines, with_air=divides)
-    if not fit.is_seen:
-        raise lines_absent(request.cell)
+    fit, frame = _rough_fit(selection, frame, template, request, by_air=divides)
     left: list[RowResidual] = []
     pieces, findings = roughly_cleared(fit, frame.undone), CellFindings()
     if template is not None and request.fits_star:
@@ -98,6 +91,50 @@ def _cleared(
     return replace(selection, pieces=pieces, left_out=left_out), AirFindings(
         corrections, residuals=left, cell=findings
     )
+
+
+def _rough_fit(
+    selection: Selection,
+    frame: ObserverFrame,
+    template: Template | None,
+    request: Request,
+    *,
+    by_air: bool,
+) -> tuple[CellFit, ObserverFrame]:
+    """The cell alone, and the frame in which it was found. Raises ``MlccfError`` if it was not."""
+    assert request.cell is not None
+    # If nothing says air or vacuum, of spectrum or template, the cell's lines may.
+    other = replace(frame, medium="vacuum" if frame.medium == "air" else "air")
+    frames, errors = [frame] if any(selection.media) else [frame, other], []
+    for pieces in _with_and_without_star(selection, frame, template, request):
+        for its in frames:
+            try:
+                lines = find_cell(request.cell, pieces, its.places, by_air=by_air)
+            except MlccfError as error:
+                errors.append(error)
+                continue
+            if (fit := CellFit.rough(lines, with_air=by_air)).is_seen:
+                if pieces is not selection.pieces:
+                    rows = same_rows(lines, selection.pieces, its.places, by_air=by_air)
+                    fit = fit.moved_to(rows)
+                return fit, its
+    raise errors[0] if errors else lines_absent(request.cell)
+
+
+def _with_and_without_star(
+    selection: Selection, frame: ObserverFrame, template: Template | None, request: Request
+) -> Iterator[list[Piece]]:
+    """The pieces; and then the same over the star, whose lines may hide a cell's few weak ones."""
+    yield selection.pieces
+    if template is None:
+        return
+    star = template.in_medium(frame.medium, template.label.medium)
+    if found := fit_stars(selection.stack, [star], request.lag_range, frame.medium).model:
+        depth, pieces = np.median(found["depth"].value + found["depth"].offsets), []
+        for piece in selection.pieces:
+            lines = star.log.shifted(piece.log_wave, found["star1.lag"].value).lines
+            pieces.append(replace(piece, flux=piece.flux / (1 + depth * lines).clip(_DARKEST_STAR)))
+        yield pieces
 
 
 def _usable(pieces: list[Piece]) -> list[Piece]:

@@ -35,7 +35,7 @@ class ShapeWeights:
         """From the pieces of one exposure."""
         places, light = np.transpose(
             sorted(
-                (x.log_wave[len(x.flux) // 2], sorted_median(x.flux[x.good][::8])) for x in pieces
+                (x.log_wave[len(x.flux) // 2], sorted_median(x.flux[x.good][::32])) for x in pieces
             )
         )
         light = light.clip(0) / light.max() if light.max() > 0 else np.ones(len(light))

@@ -75,9 +75,7 @@ class CellFit:
     @classmethod
     def rough(cls, lines: CellLines, *, with_air: bool) -> "CellFit":
         """With a Gaussian profile and no star, whose lines count as outliers."""
-        pixel, sigma = float(np.median([x.pixel for x in lines.rows])), lines.sigma_kms
-        ordered, stacked = stack_rows(lines.rows, max(KNOT_SPACING, 40 * pixel))
-        blocks = [normalise_block(x) for x in stacked]
+        (ordered, blocks), sigma = _stacked(lines.rows), lines.sigma_kms
         spectrograph = Spectrograph((lines.cell, *[FineAir()] * with_air))
         parameters = _rough_parameters(sigma, lines.shift_kms)
         model = Model((spectrograph,), {name: parameters[name] for name in spectrograph.names})
@@ -88,6 +86,11 @@ class CellFit:
 
         fit = refine(model, blocks, weigh=weigh, tolerance=_ROUGH, passes=_ROUGH_PASSES)
         return cls(ordered, blocks, spectrograph, fit)
+
+    def moved_to(self, rows: Sequence[Piece]) -> "CellFit":
+        """A rough fit's values, on the same rows with another flux."""
+        ordered, blocks = _stacked(rows)
+        return replace(self, pieces=ordered, first=blocks, fit=replace(self.fit, blocks=blocks))
 
     def with_habits(self, habits: Habits | None) -> "CellFit":
         """A rough fit, with what the model misses in each exposure of a series taken out."""
@@ -186,6 +189,12 @@ class CellFit:
         """Arrays of the blocks, as one for each piece, without the padding."""
         rows = (row for block in blocks for row in block)
         return [row[: len(piece.flux)] for row, piece in zip(rows, self.pieces, strict=True)]
+
+
+def _stacked(rows: Sequence[Piece]) -> tuple[list[Piece], list[NormalisedBlock]]:
+    pixel = float(np.median([x.pixel for x in rows]))
+    ordered, blocks = stack_rows(rows, max(KNOT_SPACING, 40 * pixel))
+    return ordered, [normalise_block(x) for x in blocks]
 
 
 def _rough_parameters(sigma_kms: float, shift_kms: float) -> dict[str, Parameter]:

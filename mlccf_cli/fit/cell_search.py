@@ -80,6 +80,14 @@ def find_cell(
     return best
 
 
+def same_rows(
+    lines: CellLines, pieces: Sequence[Piece], places: Callable[[Floats], Floats], *, by_air: bool
+) -> list[Piece]:
+    """The rows of ``lines``, cut from pieces that differ from its own only in their flux."""
+    pieces = [replace(x, log_wave=places(x.log_wave)) for x in pieces]
+    return _telling_rows(lines.cell, pieces, lines.sigma_kms / C_KMS, by_air)
+
+
 def lines_absent(laboratory: LaboratorySpectrum) -> MlccfError:
     """The error for an exposure that does not show this cell."""
     return MlccfError(

@@ -87,6 +87,13 @@ def test_a_cell_that_does_not_fit_the_exposure_is_named(tmp_path, exposure, cell
         measured(exposure, tmp_path / "words.txt")
 
 
+def test_a_few_weak_lines_are_found_under_the_stars(tmp_path):
+    thin = replace(IODINE_LIKE, gas=replace(IODINE_LIKE.gas, per_angstrom=0.15))
+    rows, offsets, errors, limits, _ = thin.series(tmp_path, 1, 3)
+    assert {row.status for row in rows} == {"ok"}
+    assert np.all(np.abs(offsets) < 4 * errors) and np.median(errors / limits) < 2
+
+
 def test_the_cell_does_not_invent_a_star(cell):
     lamp = replace(BENCH, star=replace(BENCH.star, depth=(0, 0)))
     row = measured(lamp.observe(np.random.default_rng(3), 0.0, 0.0, 200.0)[0], cell)
