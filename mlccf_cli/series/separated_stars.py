@@ -27,8 +27,8 @@ CROWDED_WIDTHS, MAX_CROWDING, ENOUGH_APART = 4.0, 0.4, 3
 """In simulated series, the errors hold while at most this share of the other exposures has the
 stars as far apart as here, within so many sigmas of the line cores; or so many have not."""
 LITTLE_MOTION = Flag.LITTLE_MOTION.note(
-    "The stars stand about this far apart in much of the series, so each one's spectrum may hold "
-    "the other's lines: the velocities may be off by km/s, and the ratio too."
+    "The stars stand about equally far apart in much of the series, so each one's spectrum may "
+    "hold the other's lines: the velocities may be off by km/s, and the ratio too."
 )
 
 
@@ -121,7 +121,10 @@ class SeparatedTemplates:
         """Whether most other exposures have the first two stars about this far apart.
 
         An error that such exposures have in common goes into the spectra, and is found again.
+        Nor can the others separate the stars if all of them have one separation, whichever it is.
         """
         others = np.array([x[1] - x[0] for other, x in self.lags.items() if other != name])
-        near = np.abs(others - apart) < CROWDED_WIDTHS * min(x.core_width for x in self.guesses)
-        return bool(near.mean() > MAX_CROWDING and np.sum(~near) < ENOUGH_APART)
+        reach = CROWDED_WIDTHS * min(x.core_width for x in self.guesses)
+        near = np.abs(others - apart) < reach
+        is_common = near.mean() > MAX_CROWDING and np.sum(~near) < ENOUGH_APART
+        return bool(is_common or np.ptp(others) < reach)

@@ -5,6 +5,7 @@ from astropy.table import Table
 
 from mlccf_cli import OrbitFit, disentangle, measure, read, to_table, todcor_series
 from tests.support import multiple_trials as trials
+from tests.support.binary_trials import awkward_series
 from tests.support.files import run
 from tests.support.sky import STAR, spectrum
 
@@ -81,6 +82,12 @@ def test_near_twins_keep_their_labels_against_themselves(tmp_path):
     errors = (trials.velocities(rows) - truth)[np.ptp(truth, axis=1) > 20]
     assert np.ptp(errors) < 0.15
     assert rows[0].ratio == pytest.approx(0.9, abs=0.06)
+
+
+def test_two_exposures_cannot_vouch_for_each_other(tmp_path):
+    flags, errors, _ = awkward_series(tmp_path, 127)
+    assert len(flags) == 2
+    assert all("little_motion" in x for x, off in zip(flags, errors, strict=True) if abs(off) > 1)
 
 
 def test_too_little_motion_is_flagged_in_rows_and_spectra(tmp_path, model):
