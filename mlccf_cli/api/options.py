@@ -204,7 +204,9 @@ def _choice(choices: tuple[str, ...]) -> Callable[[Any, str], str]:
     return convert
 
 
-def _number(low: float, high: float, unit: str = "") -> Callable[[Any, str], float]:
+def number_option(low: float, high: float, unit: str = "") -> Callable[[Any, str], float]:
+    """The check of an option that takes a number in this range, as text, number or quantity."""
+
     def convert(value: Any, name: str) -> float:
         text = value if isinstance(value, str) else repr(plain_number(value, name, unit))
         return number_within(low, high)(text)
@@ -225,7 +227,7 @@ def _templates(value: Any, name: str) -> tuple[TemplateSource, ...]:
 def _vsini(value: Any, name: str) -> Vsini:
     if isinstance(value, str) and value.lower() == "auto":
         return "auto"
-    return _number(0, MAX_VSINI_KMS, "km/s")(value, name)
+    return number_option(0, MAX_VSINI_KMS, "km/s")(value, name)
 
 
 def _pair(value: Any, name: str, unit: str) -> tuple[float, float]:
@@ -316,11 +318,11 @@ def _jobs(value: Any, name: str) -> int:
 
 _OPTIONS: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
     "template": ((), _templates),
-    "template_rv": (0.0, _number(-MAX_VELOCITY_KMS, MAX_VELOCITY_KMS, "km/s")),
+    "template_rv": (0.0, number_option(-MAX_VELOCITY_KMS, MAX_VELOCITY_KMS, "km/s")),
     "vsini": (None, _vsini),
-    "limb_darkening": (LIMB_DARKENING, _number(0, 1)),
-    "resolution": (None, _number(*RESOLUTION_RANGE)),
-    "ratio": (None, _number(*RATIO_RANGE)),
+    "limb_darkening": (LIMB_DARKENING, number_option(0, 1)),
+    "resolution": (None, number_option(*RESOLUTION_RANGE)),
+    "ratio": (None, number_option(*RATIO_RANGE)),
     "method": ("ml", _choice(METHODS)),
     "rv_range": (DEFAULT_RV_RANGE, _rv_range),
     "orders": (None, _orders),
@@ -341,7 +343,7 @@ _OPTIONS: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
             map(str, value if isinstance(value, list | tuple | set) else [value])
         ),
     ),
-    "period": (None, _number(*PERIOD_RANGE, "d")),
+    "period": (None, number_option(*PERIOD_RANGE, "d")),
     "period_range": (None, _period_range),
     "per_line": (False, lambda x, name: x if isinstance(x, bool) else Path(_path(x, name))),
     "jobs": (1, _jobs),

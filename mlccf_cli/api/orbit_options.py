@@ -6,7 +6,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from mlccf_cli.api.options import check_options
+from mlccf_cli.api.options import check_options, number_option
 from mlccf_cli.base import orbit_settings as settings
 from mlccf_cli.base.errors import MlccfError
 from mlccf_cli.base.files import is_path
@@ -77,11 +77,6 @@ def _file(value: Any, name: str) -> Path | bool:
     return value if isinstance(value, bool) else Path(value)
 
 
-def _time_zero(value: Any, name: str) -> float:
-    text = value if isinstance(value, str) else repr(plain_number(value, name, "d"))
-    return number_within(2e6, 3e6)(text)
-
-
 _OWN: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
     "companions": (None, lambda value, name: settings.parse_companions(value)),
     "known": ((), _known),
@@ -96,7 +91,7 @@ _OWN: dict[str, tuple[Any, Callable[[Any, str], Any]]] = {
     "columns": (None, lambda value, name: settings.parse_velocity_columns(value)),
     "unit": (None, _choice(settings.VELOCITY_UNITS, {})),
     "time_unit": (None, _choice(settings.TIME_UNITS, {"d": "day", "yr": "year"})),
-    "time_zero": (None, _time_zero),
+    "time_zero": (None, number_option(2e6, 3e6, "d")),
     "second": ((), lambda value, name: value),
 }
 """The default, and the function that checks and converts."""
